@@ -121,7 +121,7 @@ impl Node {
     /// Passes the settings on to the parts that do not read them by themselves.
     pub fn apply_settings(&self) {
         self.cluster.follow(&self.settings);
-        self.replication.review_state();
+        self.replication.update_node_state();
         self.eviction.footprint();
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();

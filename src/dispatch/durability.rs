@@ -33,10 +33,10 @@ pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
     let slots = exposure.slots.drain(..);
 
     let store = &node.store;
-    let progress = &node.persistence.appender.progress;
+    let progress = &node.persistence.aof.progress;
     let needs_fsync = session.settings.appendfsync == Fsync::Always;
     let durable =
-        if needs_fsync { *progress.kept.borrow() } else { progress.written.load(Relaxed) };
+        if needs_fsync { *progress.durable.borrow() } else { progress.written.load(Relaxed) };
     let end = store.feed.aof_offset();
     if durable >= end {
         return;
@@ -48,7 +48,7 @@ pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
         return;
     }
     if needs_fsync {
-        session.output.hold_until(progress.wait_until_kept(needed));
+        session.output.hold_until(progress.wait_until_durable(needed));
     } else if confirms_write || !progress.is_stalled() {
         session.output.hold_until(write_up_to(node.persistence.clone(), needed, confirms_write));
     }
@@ -57,23 +57,23 @@ pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
 /// Waits until the append-only file has been written up to `offset`. If no reply confirms a write,
 /// it gives up after `READ_TIMEOUT`.
 async fn write_up_to(persistence: Arc<Persistence>, offset: u64, confirms_write: bool) {
-    let progress = &persistence.appender.progress;
+    let progress = &persistence.aof.progress;
     let is_written = || progress.written.load(Relaxed) >= offset;
     // The worker's other ready connections add their writes first, so that one system call takes
     // all.
     let_ready_tasks_run().await;
     if !is_written() {
-        persistence.appender.write_if_quick();
+        persistence.aof.write_if_quick();
     }
     if is_written() {
         return;
     }
     let before = progress.written.load(Relaxed);
-    let kept = progress.wait_until_kept(offset);
+    let kept = progress.wait_until_durable(offset);
     if confirms_write {
         kept.await;
     } else if tokio::time::timeout(READ_TIMEOUT, kept).await.is_err() {
-        progress.note_stall(before);
+        progress.record_stall(before);
     }
 }
 

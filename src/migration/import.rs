@@ -262,7 +262,7 @@ impl Import<'_> {
             return Err(Failure::Refused("it cannot write to its disk".into()));
         }
         if store.state().intersects(NodeState::NO_OWN_WRITES)
-            || migration.persistence.appender.progress.check_lag(store)
+            || migration.persistence.aof.progress.check_lag(store)
         {
             return Ok(Poll::Pending);
         }
@@ -364,7 +364,7 @@ impl Import<'_> {
     /// they are as safe as new writes.
     async fn wait_until_on_disk(&self) {
         let end = self.migration.store.feed.end();
-        let mut fsynced = self.migration.persistence.appender.progress.fsynced.subscribe();
+        let mut fsynced = self.migration.persistence.aof.progress.fsynced.subscribe();
         self.migration.replication.wait_until_all_durable().await;
         if self.migration.settings.borrow().appendfsync == Fsync::EverySecond {
             _ = fsynced.wait_for(|offset| offset.is_none_or(|offset| offset >= end)).await;

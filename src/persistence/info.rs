@@ -36,7 +36,7 @@ impl Persistence {
 
     /// Returns the fields about snapshots and the AOF.
     fn save_fields(&self, is_aof_on: bool, state: NodeState) -> Vec<(&'static str, String)> {
-        let aof = self.appender.status();
+        let aof = self.aof.status();
         let changes = self.unsaved_changes();
         let saved = *self.saved.lock();
         let tasks = self.tasks.states();
@@ -93,7 +93,7 @@ impl Persistence {
                 aof_current_size: aof.bytes,
                 aof_base_size: aof.rewritten_bytes,
                 aof_pending_rewrite: u8::from(is_rewrite_pending),
-                aof_buffer_length: self.appender.progress.unwritten_bytes(&self.data.store),
+                aof_buffer_length: self.aof.progress.unwritten_bytes(&self.data.store),
                 aof_pending_bio_fsync: u8::from(aof.is_syncing),
                 aof_delayed_fsync: aof.delayed_fsyncs,
             });

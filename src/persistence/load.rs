@@ -38,12 +38,12 @@ impl Persistence {
         let guard = self.tasks.acquire(Task::Rewrite);
         let snapshot_path = &settings.data_path(&settings.dbfilename);
         if settings.appendonly {
-            self.appender.lock_files()?;
+            self.aof.lock_files()?;
         }
         let choice = load_choice::choose(&settings)?;
         let loaded = if choice == LoadChoice::AppendOnlyFile {
-            self.appender.lock_files()?;
-            Loaded::AppendOnlyFile(aof::load(&self.appender, &self.loading, executor)?)
+            self.aof.lock_files()?;
+            Loaded::AppendOnlyFile(aof::load(&self.aof, &self.loading, executor)?)
         } else if files::exists(snapshot_path)? {
             let staged = self.read_snapshot(snapshot_path)?;
             let position = staged.offset.position();
@@ -55,7 +55,7 @@ impl Persistence {
         // The files must be ready for writes before any write is accepted.
         self.record_load_choice(choice)?;
         if choice == LoadChoice::AppendOnlyFile {
-            aof::resume(&self.appender)?;
+            aof::resume(&self.aof)?;
         } else if settings.appendonly {
             self.rewrite(&guard, || {})?;
         }
@@ -127,7 +127,7 @@ impl Persistence {
         store.set_state(NodeState::LOADING, true);
         let guards = Task::ALL.map(|task| self.tasks.acquire(task));
         // The AOF's files stay as they are until a new base replaces them all at once.
-        self.appender.close();
+        self.aof.close();
         self.is_emptied_for_sync.store(true, Relaxed);
         self.data.clear();
         let name = path.unwrap_or(Path::new("the primary's snapshot"));
@@ -153,9 +153,8 @@ impl Persistence {
         // Without a new base, a crash soon after a promotion would bring back the data from before
         // the sync.
         if self.settings().appendonly {
-            let started = self
-                .prepare_rewrite()
-                .and_then(|()| aof::start_from_snapshot(&self.appender, path));
+            let started =
+                self.prepare_rewrite().and_then(|()| aof::start_from_snapshot(&self.aof, path));
             if let Err(error) = started {
                 warn!("The append-only file lacks the primary's snapshot until a rewrite: {error}");
             }
@@ -170,7 +169,7 @@ impl Persistence {
     fn keep_snapshot(&self, path: &Path) -> Result<(), Error> {
         let settings = self.settings();
         File::open(path).and_then(|file| file.sync_all()).map_err(failed("sync", path))?;
-        self.replace_snapshot(path, &settings, self.appender.stale_base_number())
+        self.replace_snapshot(path, &settings, self.aof.stale_base_number())
     }
 
     /// Replaces the data by the snapshot file's, for DEBUG RELOAD. It is one atomic step, which
@@ -189,7 +188,7 @@ impl Persistence {
             if !saves_first {
                 // Neither replicas nor the append-only file can follow a step back in time.
                 data.store.feed.restart_at(None);
-                self.appender.close();
+                self.aof.close();
             }
             self.record_load();
             Ok(())
@@ -202,16 +201,16 @@ impl Persistence {
         let data = &self.data;
         let _guards = Task::ALL.map(|task| self.tasks.acquire(task));
         let settings = self.settings();
-        if !aof::exists(&settings) || (settings.appendonly && !self.appender.is_complete()) {
+        if !aof::exists(&settings) || (settings.appendonly && !self.aof.is_complete()) {
             return Err(Error::Other("there is no whole append-only file"));
         }
         data.store.set_state(NodeState::LOADING, true);
         let before = data.store.stop_all(|locks| StagedData::copy_of(data, locks));
-        let outcome = self.appender.flush().and_then(|()| {
-            self.appender.close();
+        let outcome = self.aof.flush().and_then(|()| {
+            self.aof.close();
             data.clear();
-            aof::load(&self.appender, &self.loading, executor)?;
-            aof::resume(&self.appender)
+            aof::load(&self.aof, &self.loading, executor)?;
+            aof::resume(&self.aof)
         });
         match outcome {
             Ok(()) => {

@@ -115,7 +115,7 @@ impl Persistence {
     /// written. If there was none, any snapshot that is present counts as the node's own.
     pub fn prepare_rewrite(&self) -> Result<(), Error> {
         let settings = self.settings();
-        self.appender.lock_files()?;
+        self.aof.lock_files()?;
         let _guard = self.last_save_lock.lock();
         if LastSave::read(&settings)?.is_some() {
             return Ok(());

@@ -39,7 +39,7 @@ pub use self::aof::{Manifest, replay};
 pub use self::dataset::Dataset;
 pub use self::files::FILE_MODE;
 pub use self::load::Loaded;
-pub use self::progress::Loading;
+pub use self::progress::LoadProgress;
 use self::save::SavePoint;
 pub use self::snapshot::Snapshot;
 pub use self::tasks::Task;
@@ -53,8 +53,8 @@ pub struct Persistence {
     pub data: Dataset,
     cluster: Arc<SharedCluster>,
     tasks: Arc<TaskLocks>,
-    pub appender: AofWriter,
-    pub loading: Loading,
+    pub aof: AofWriter,
+    pub loading: LoadProgress,
     saved: Mutex<SavePoint>,
     /// Whether the load at start has begun. Until then nothing may replace the files.
     has_begun_loading: AtomicBool,
@@ -69,11 +69,11 @@ impl Persistence {
     /// writes neither a snapshot nor an AOF.
     pub fn new(data: Dataset, cluster: Arc<SharedCluster>) -> Persistence {
         Persistence {
-            appender: AofWriter::new(data.clone()),
+            aof: AofWriter::new(data.clone()),
             data,
             cluster,
             tasks: Arc::default(),
-            loading: Loading::default(),
+            loading: LoadProgress::default(),
             saved: Mutex::new(SavePoint::now(0)),
             has_begun_loading: AtomicBool::new(false),
             is_emptied_for_sync: AtomicBool::new(false),

@@ -28,7 +28,7 @@ pub struct SaveProgress {
 
 /// The progress of the latest load.
 #[derive(Default)]
-pub struct Loading {
+pub struct LoadProgress {
     /// The time at which it began, in Unix milliseconds.
     pub started: AtomicU64,
     pub total_bytes: AtomicU64,
@@ -40,10 +40,10 @@ pub struct Loading {
 /// A file that counts the bytes read from it as loaded.
 pub struct CountingReader<'a> {
     file: File,
-    progress: &'a Loading,
+    progress: &'a LoadProgress,
 }
 
-impl Loading {
+impl LoadProgress {
     /// Starts counting a new load of `total_bytes`.
     pub fn begin(&self, total_bytes: u64) {
         self.started.store(UnixMillis::now().0, Relaxed);

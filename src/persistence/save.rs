@@ -81,7 +81,7 @@ impl Persistence {
         at_instant: impl FnOnce(),
     ) -> Result<(), Error> {
         self.prepare_rewrite()?;
-        aof::rewrite(&self.appender, &guard.progress, at_instant)
+        aof::rewrite(&self.aof, &guard.progress, at_instant)
     }
 
     /// Writes `snapshot` to a temporary file, which then replaces the node's snapshot file.
@@ -93,7 +93,7 @@ impl Persistence {
         let changes = snapshot.changes;
         let snapshot = snapshot.reporting_to(&guard.progress);
         let settings = self.settings();
-        let stale_base = self.appender.stale_base_number();
+        let stale_base = self.aof.stale_base_number();
         let target = settings.dir.join(&settings.dbfilename);
         let temp_file = TempFile::write(&target, |file| snapshot.write(file))?;
         self.replace_snapshot(temp_file.path(), &settings, stale_base)?;
@@ -182,7 +182,7 @@ impl Persistence {
             return Ok(());
         }
         let settings = self.settings();
-        let lacks_aof = || settings.appendonly && !self.appender.is_complete();
+        let lacks_aof = || settings.appendonly && !self.aof.is_complete();
         if lacks_aof() {
             if save == Some(false) {
                 return Err(Error::Other("the append-only file's first rewrite is not done"));
@@ -196,7 +196,7 @@ impl Persistence {
         for task in Task::ALL {
             self.cancel(task);
         }
-        let flushed = self.appender.flush();
+        let flushed = self.aof.flush();
         if save.unwrap_or(!settings.save.is_empty()) {
             let guard = self.tasks.acquire(Task::Save);
             if !self.awaits_data() {

@@ -21,8 +21,8 @@ impl Persistence {
     pub fn run_schedule(self: &Arc<Self>, stop: &StopSignal) {
         while stop.sleep(INTERVAL) {
             let is_busy = self.tasks.states().in_background().is_some();
-            self.appender.is_disk_busy.store(is_busy, Relaxed);
-            self.follow_settings();
+            self.aof.is_disk_busy.store(is_busy, Relaxed);
+            self.apply_settings();
             if self.awaits_data() || self.data.store.state().contains(NodeState::SHUTTING_DOWN) {
                 continue;
             }
@@ -49,33 +49,33 @@ impl Persistence {
                     || self.data.store.state().contains(NodeState::SAVE_FAILING)
             }
             Task::Rewrite => {
-                let status = self.appender.status();
+                let status = self.aof.status();
                 let percent = settings.auto_aof_rewrite_percentage;
                 let growth = status.bytes.saturating_sub(status.rewritten_bytes);
                 let has_grown = percent > 0
                     && status.bytes > settings.auto_aof_rewrite_min_size as u64
                     && growth * 100 / status.rewritten_bytes.max(1) >= percent;
-                settings.appendonly && (has_grown || !self.appender.is_complete())
+                settings.appendonly && (has_grown || !self.aof.is_complete())
             }
         }
     }
 
     /// Acts on the current settings. It may block, and the caller must hold no lock.
-    pub fn follow_settings(self: &Arc<Self>) {
+    pub fn apply_settings(self: &Arc<Self>) {
         self.update_save_failing();
         self.switch_aof();
     }
 
     /// Starts or stops the AOF, as `appendonly` says.
     fn switch_aof(self: &Arc<Self>) {
-        if self.awaits_data() || self.settings().appendonly == self.appender.status().is_open {
+        if self.awaits_data() || self.settings().appendonly == self.aof.status().is_open {
             return;
         }
         if !self.settings().appendonly {
             let _guard = self.tasks.acquire(Task::Rewrite);
             // The setting may have changed again during the wait for the guard.
             if !self.settings().appendonly {
-                self.appender.close();
+                self.aof.close();
             }
         } else if self.tasks.states()[Task::Rewrite].failures == 0 {
             self.spawn_task(Task::Rewrite);

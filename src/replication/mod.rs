@@ -90,7 +90,7 @@ impl Replication {
     }
 
     /// Sets or clears [`NodeState::STALE`] and [`NodeState::TOO_FEW_REPLICAS`].
-    pub fn review_state(&self) {
+    pub fn update_node_state(&self) {
         // The link stays locked throughout, so that of two racing calls the later one wins.
         let link = self.link.lock();
         let settings = self.settings.get();

@@ -106,7 +106,7 @@ fn act_as_primary(role: &RoleState<'_>, desired: &DesiredRole, was_primary: bool
         store.set_state(NodeState::FOLLOWING, may_not_write)
     });
     replication.cluster.discard_stray_keys();
-    replication.review_state();
+    replication.update_node_state();
     if desired.stop_writes {
         store.wait_for_writers();
         store.recall_loans();
@@ -122,7 +122,7 @@ fn become_replica(role: &RoleState<'_>, was_primary: bool) {
         role.replication.link.lock().down_since = Some(Instant::now());
     }
     store.feed.set_relaying(true);
-    role.replication.review_state();
+    role.replication.update_node_state();
     // The data of a primary that restarted and never served is as old as its files.
     let has_served = role.loaded_offset.take().is_none();
     role.report(|status| {
@@ -160,7 +160,7 @@ async fn ping_replicas(replication: &Replication) -> Infallible {
     let mut last_ping = Instant::now();
     loop {
         tokio::time::sleep(REPLICA_CHECK_INTERVAL).await;
-        replication.review_state();
+        replication.update_node_state();
         let period = replication.settings.borrow().repl_ping_replica_period;
         let has_replicas = !replication.replicas.borrow().is_empty();
         let is_due = has_replicas && last_ping.elapsed() >= period;

@@ -50,7 +50,7 @@ impl<'a> RoleState<'a> {
 
     pub fn set_link(&self, state: LinkState) {
         self.replication.link.lock().state = state;
-        self.replication.review_state();
+        self.replication.update_node_state();
     }
 
     /// Records that the link to the primary is up.

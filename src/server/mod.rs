@@ -102,7 +102,7 @@ impl Server {
             let mut is_open = is_open.clone();
             self.tasks.spawn(async move {
                 _ = is_open.wait_for(|&is_open| is_open).await;
-                listen::accept_each(listener, |stream| acceptor.adopt(stream, is_secure)).await
+                listen::accept_each(listener, |stream| acceptor.assign(stream, is_secure)).await
             });
         }
         let node = self.node().clone();
@@ -129,7 +129,7 @@ fn start_background_work(node: &Arc<Node>, threads: &Threads) -> io::Result<()> 
         threads.spawn(name, move |stop| work(&node, stop))
     };
     spawn("saver", |node, stop| node.persistence.run_schedule(stop))?;
-    spawn("fsync", |node, stop| node.persistence.appender.sync_every_second(stop))?;
+    spawn("fsync", |node, stop| node.persistence.aof.sync_every_second(stop))?;
     spawn("expiry", |node, stop| {
         let note_step = |took| node.stats.latency.note(LatencyEvent::ExpireCycle, took);
         node.store.run_active_expiry(stop, note_step)
@@ -140,7 +140,7 @@ fn start_background_work(node: &Arc<Node>, threads: &Threads) -> io::Result<()> 
     spawn("skew-monitor", |node, stop| node.skew.run(stop))?;
 
     let persistence = node.persistence.clone();
-    threads.spawn_async("aof", async move || persistence.appender.run().await)?;
+    threads.spawn_async("aof", async move || persistence.aof.run().await)?;
     let relayed = node.clone();
     threads.spawn_async("relay", async move || relayed.pubsub.relay().await)?;
     let migration = node.migration.clone();

@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::error::{StartError, failed};
 use super::service::{PidFile, Service};
-use super::shutdown::Stopper;
+use super::shutdown::ShutdownHandler;
 use super::{Server, logging};
 use crate::clients::fit_maxclients;
 use crate::config::{Settings, SharedSettings};
@@ -51,7 +51,7 @@ pub fn run(mut settings: Settings) -> Result<Infallible, StartError> {
 /// Serves until the node has shut down.
 async fn serve(server: &mut Server, mut service: Service) -> io::Result<()> {
     let node = server.node().clone();
-    let stopper = Stopper::new(node.clone())?;
+    let shutdown_handler = ShutdownHandler::new(node.clone())?;
     // A limit on the size of files is then an error like a full disk, and not the node's end.
     drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
     // Nor does a closed terminal end it, with its keys unsaved.
@@ -64,7 +64,7 @@ async fn serve(server: &mut Server, mut service: Service) -> io::Result<()> {
         std::future::pending().await
     };
     tokio::select! {
-        () = stopper.run() => {}
+        () = shutdown_handler.run() => {}
         () = announce => {}
     }
     service.notify("STOPPING=1\n");

@@ -29,7 +29,7 @@ const WRITER_TIMEOUT: Duration = Duration::from_secs(2);
 const LINGER: Duration = Duration::from_millis(100);
 
 /// Carries out SHUTDOWN, SIGTERM and SIGINT.
-pub struct Stopper {
+pub struct ShutdownHandler {
     node: Arc<Node>,
     terminate: Signal,
     interrupt: Signal,
@@ -42,12 +42,12 @@ struct Request {
     options: ShutdownOptions,
 }
 
-impl Stopper {
+impl ShutdownHandler {
     /// Installs the handlers for SIGTERM and SIGINT.
-    pub fn new(node: Arc<Node>) -> io::Result<Stopper> {
+    pub fn new(node: Arc<Node>) -> io::Result<ShutdownHandler> {
         let terminate = signal(SignalKind::terminate())?;
         let interrupt = signal(SignalKind::interrupt())?;
-        Ok(Stopper { node, terminate, interrupt })
+        Ok(ShutdownHandler { node, terminate, interrupt })
     }
 
     /// Handles requests to shut down, and returns when the process should exit.

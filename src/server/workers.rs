@@ -94,7 +94,7 @@ impl Worker {
 
 impl Acceptor {
     /// Gives a new connection to the next worker in turn, unless `maxclients` refuses it.
-    pub fn adopt(&self, stream: TcpStream, is_secure: bool) {
+    pub fn assign(&self, stream: TcpStream, is_secure: bool) {
         let node = &self.dispatcher.node;
         let maxclients = node.settings.borrow().maxclients;
         let Some(permit) = node.clients.try_admit(maxclients, &node.stats) else {

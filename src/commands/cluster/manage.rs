@@ -121,8 +121,8 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
         ctx.leave_slots();
         let aof_offset = ctx.node.store.feed.aof_offset();
-        let progress = &ctx.node.persistence.appender.progress;
-        ctx.session.output.hold_until(progress.wait_until_kept(aof_offset));
+        let progress = &ctx.node.persistence.aof.progress;
+        ctx.session.output.hold_until(progress.wait_until_durable(aof_offset));
         save_after_flush(ctx);
     }
     reply_once_saved(ctx, "OK")

@@ -126,11 +126,11 @@ fn wait_for(ctx: &mut NodeCtx, wanted: Wanted, deadline: UnixMillis) -> Result {
 
 impl Acks {
     fn is_on_local_disk(&self) -> bool {
-        *self.persistence.appender.progress.fsynced.borrow() >= Some(self.repl_offset)
+        *self.persistence.aof.progress.fsynced.borrow() >= Some(self.repl_offset)
     }
 
     fn on_replicas(&self) -> usize {
-        if *self.persistence.appender.progress.kept.borrow() < self.aof_offset {
+        if *self.persistence.aof.progress.durable.borrow() < self.aof_offset {
             0
         } else if self.wanted.on_disk {
             self.replication.count_fsynced(self.repl_offset)
@@ -146,12 +146,12 @@ impl Acks {
 
     async fn wait_until_enough(&self) {
         let Wanted { replicas, on_disk, local } = self.wanted;
-        let progress = &self.persistence.appender.progress;
+        let progress = &self.persistence.aof.progress;
         if local {
             _ = progress.fsynced.subscribe().wait_for(|&at| at >= Some(self.repl_offset)).await;
         }
         if replicas > 0 {
-            progress.wait_until_kept(self.aof_offset).await;
+            progress.wait_until_durable(self.aof_offset).await;
             let quorum =
                 if on_disk { Quorum::Fsynced(replicas) } else { Quorum::Applied(replicas) };
             self.replication.wait_for_acks(self.repl_offset, quorum).await;

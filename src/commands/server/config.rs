@@ -49,7 +49,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     change(ctx, &pairs).map_err(|error| Error::new(error.to_string()))?;
     ctx.node.apply_settings();
     if !ctx.nested {
-        block_in_place(|| ctx.node.persistence.follow_settings());
+        block_in_place(|| ctx.node.persistence.apply_settings());
     }
     ctx.reply.ok();
     Ok(())

@@ -10,7 +10,7 @@ use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, TempFile};
 use crate::util::quoting;
 
-/// A manifest in memory. Changes reach the disk only through [`Manifest::draft`].
+/// A manifest in memory. Changes reach the disk only through [`Manifest::write_temp`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Manifest {
     folder: PathBuf,
@@ -146,7 +146,7 @@ impl Manifest {
     }
 
     /// Writes the manifest to a temporary file, which the caller commits.
-    pub fn draft(&self) -> Result<TempFile, Error> {
+    pub fn write_temp(&self) -> Result<TempFile, Error> {
         TempFile::write(&self.path(), |file| file.write_all(self.text().as_bytes()))
     }
 
@@ -160,7 +160,7 @@ impl Manifest {
 
     /// Lists a new base, and returns its path. The old base and the increments become history,
     /// except perhaps for the last increment.
-    pub fn rebase(&mut self, is_rdb: bool, keeps_last_increment: bool) -> PathBuf {
+    pub fn replace_base(&mut self, is_rdb: bool, keeps_last_increment: bool) -> PathBuf {
         let suffix = if is_rdb { "base.rdb" } else { "base.aof" };
         let part = self.part_after(self.base.as_ref(), suffix);
         let path = self.folder.join(&part.name);
@@ -188,7 +188,7 @@ impl Manifest {
         for part in self.history.drain(..) {
             files::remove(&self.folder.join(part.name));
         }
-        _ = self.draft().and_then(TempFile::commit);
+        _ = self.write_temp().and_then(TempFile::commit);
     }
 
     /// Returns the single-file AOF of Redis 6 and earlier, if one has yet to be moved into the
@@ -211,7 +211,7 @@ impl Manifest {
     pub fn upgrade_legacy_file(&mut self, legacy_file: &Path) -> Result<(), Error> {
         self.base = Some(Part { name: self.stem.clone(), number: 1 });
         self.create_folder()?;
-        self.draft()?.commit()?;
+        self.write_temp()?.commit()?;
         files::rename(legacy_file, &self.folder.join(&self.stem))
     }
 
@@ -251,7 +251,7 @@ mod tests {
         let old = "# note\nfile \"a \\\"é\" seq 4 type b\ntype i seq 7 file b startoffset 9\n";
         let mut manifest = parse(old).unwrap();
         manifest.add_increment();
-        manifest.rebase(true, true);
+        manifest.replace_base(true, true);
         let expected = "file appendonly.aof.5.base.rdb seq 5 type b\n\
             file \"a \\\"\\xc3\\xa9\" seq 4 type h\nfile b seq 7 type h\n\
             file appendonly.aof.8.incr.aof seq 8 type i\n";

@@ -20,7 +20,7 @@ pub use self::replay::replay;
 pub use self::writer::AofWriter;
 use super::error::Error;
 use super::files::{self, TempFile};
-use super::progress::{Loading, SaveProgress};
+use super::progress::{LoadProgress, SaveProgress};
 use super::snapshot::Snapshot;
 use crate::clients::Executor;
 use crate::config::Settings;
@@ -73,7 +73,7 @@ pub fn set_aside(settings: &Settings) -> Result<PathBuf, Error> {
 /// data, from which the feed continues.
 pub fn load(
     writer: &AofWriter,
-    loading: &Loading,
+    loading: &LoadProgress,
     mut executor: Box<dyn Executor>,
 ) -> Result<StoredOffset, Error> {
     let data = &writer.data;
@@ -101,7 +101,7 @@ pub fn resume(writer: &AofWriter) -> Result<(), Error> {
         Some(path) => Increment::resume(path)?,
         None => {
             let increment = Increment::create(manifest.add_increment())?;
-            manifest.draft()?.commit()?;
+            manifest.write_temp()?.commit()?;
             increment
         }
     };
@@ -115,10 +115,10 @@ pub fn start_from_snapshot(writer: &AofWriter, snapshot: &Path) -> Result<(), Er
     let mut manifest = Manifest::read(&writer.settings())?;
     manifest.create_folder()?;
     let increment = Increment::create(manifest.add_increment())?;
-    let base = TempFile::write(&manifest.rebase(true, true), |file| {
+    let base = TempFile::write(&manifest.replace_base(true, true), |file| {
         io::copy(&mut BufReader::with_capacity(1 << 18, File::open(snapshot)?), file).map(drop)
     })?;
-    let temp_manifest = manifest.draft()?;
+    let temp_manifest = manifest.write_temp()?;
     base.commit()?;
     temp_manifest.commit()?;
     manifest.remove_history();
@@ -153,7 +153,7 @@ pub fn rewrite(
             writer.switch_increment(&mut manifest)?;
         }
         let snapshot = snapshot.reporting_to(progress);
-        let path = manifest.rebase(settings.aof_use_rdb_preamble, settings.appendonly);
+        let path = manifest.replace_base(settings.aof_use_rdb_preamble, settings.appendonly);
         let base = TempFile::write(&path, |file| {
             if settings.aof_use_rdb_preamble {
                 snapshot.write_rdb(file, true)
@@ -163,7 +163,7 @@ pub fn rewrite(
         })?;
         // After a crash that leaves a base but no manifest, the temporary manifest shows that no
         // manifest was lost.
-        let temp_manifest = manifest.draft()?;
+        let temp_manifest = manifest.write_temp()?;
         base.commit()?;
         writer.commit_manifest(temp_manifest, files::size(&path)?)?;
         manifest.remove_history();

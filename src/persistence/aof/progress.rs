@@ -18,7 +18,7 @@ pub struct AofProgress {
     pub fsynced: watch::Sender<Option<ReplOffset>>,
     /// The AOF offset up to which commands are as durable as `appendfsync` asks: fsynced under
     /// `always`, and otherwise written.
-    pub kept: watch::Sender<u64>,
+    pub durable: watch::Sender<u64>,
     /// The AOF offset up to which commands have been written to the file.
     pub written: AtomicU64,
     /// Wakes the `aof` thread, because someone is waiting for it or an increment has been opened.
@@ -30,8 +30,8 @@ pub struct AofProgress {
 impl AofProgress {
     /// Returns a future that ends once the AOF is durable up to the AOF offset `offset`, so that
     /// those commands outlast this process.
-    pub fn wait_until_kept(&self, offset: u64) -> impl Future<Output = ()> + use<> {
-        let mut durable = self.kept.subscribe();
+    pub fn wait_until_durable(&self, offset: u64) -> impl Future<Output = ()> + use<> {
+        let mut durable = self.durable.subscribe();
         if *durable.borrow() < offset {
             self.wake_writer.notify_one();
         }
@@ -41,7 +41,7 @@ impl AofProgress {
     }
 
     /// Records that the file has not grown past `written` for too long.
-    pub fn note_stall(&self, written: u64) {
+    pub fn record_stall(&self, written: u64) {
         self.stalled_before.store(written + 1, Relaxed);
     }
 

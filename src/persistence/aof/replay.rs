@@ -11,7 +11,7 @@ use crate::clients::{Executor, REPLAY_LIMITS};
 use crate::persistence::dataset::Dataset;
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, TempFile};
-use crate::persistence::progress::Loading;
+use crate::persistence::progress::LoadProgress;
 use crate::persistence::staged_data::StagedData;
 use crate::rdb::Source;
 use crate::resp::QueryBuffer;
@@ -30,7 +30,7 @@ const MAX_LINE_BYTES: u64 = 32;
 pub fn replay(
     data: &Dataset,
     executor: &mut (dyn Executor + 'static),
-    loading: &Loading,
+    loading: &LoadProgress,
     paths: &[PathBuf],
 ) -> Result<StoredOffset, Error> {
     let settings = data.settings.get();

@@ -367,7 +367,7 @@ impl AofWriter {
         let mut new = Increment::create(manifest.add_increment())?;
         new.start_at(start);
         if is_listed {
-            manifest.draft()?.commit()?;
+            manifest.write_temp()?.commit()?;
         }
         new.is_listed = is_listed;
         if let Some(old) = open.as_ref()
@@ -440,8 +440,8 @@ impl AofWriter {
         progress.written.store(written, Relaxed);
         progress.check_lag(store);
         let reached = if needs_fsync { synced } else { written };
-        let durable = reached.max(*progress.kept.borrow());
-        send_if_changed(&progress.kept, durable);
+        let durable = reached.max(*progress.durable.borrow());
+        send_if_changed(&progress.durable, durable);
         send_if_changed(&progress.fsynced, complete.map(|increment| increment.synced.repl));
     }
 

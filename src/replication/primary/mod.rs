@@ -93,7 +93,7 @@ impl<'a> ReplicaConnection<'a> {
             replica.last_heard = Instant::now();
             change(replica);
         });
-        self.replication.review_state();
+        self.replication.update_node_state();
     }
 
     async fn wait_until_online(&self) {
@@ -226,7 +226,7 @@ impl Drop for ReplicaConnection<'_> {
         self.replication.replicas.send_modify(|replicas| {
             replicas.remove(&self.id);
         });
-        self.replication.review_state();
+        self.replication.update_node_state();
     }
 }
 

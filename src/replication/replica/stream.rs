@@ -25,7 +25,7 @@ pub async fn apply(
     attempt: &mut Attempt,
 ) -> Result<Infallible, Failure> {
     let replication = role.replication;
-    let aof_progress = &replication.persistence.appender.progress;
+    let aof_progress = &replication.persistence.aof.progress;
     let socket = peer.stream.get_ref().socket();
     let client =
         replication.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);

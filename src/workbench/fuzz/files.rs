@@ -93,8 +93,8 @@ pub fn manifest(input: &[u8]) -> bool {
     let Ok(mut manifest) = Manifest::read(&settings) else { return false };
     assert!(manifest.paths().iter().all(|path| path.parent() == Some(folder.path())));
     manifest.add_increment();
-    manifest.rebase(true, true);
-    manifest.draft().and_then(|draft| draft.commit()).expect("a temporary file");
+    manifest.replace_base(true, true);
+    manifest.write_temp().and_then(|file| file.commit()).expect("a temporary file");
     assert_eq!(Manifest::read(&settings).expect("the new file loads"), manifest);
     true
 }

@@ -24,7 +24,7 @@ use crate::cluster::{NodeId, SlotMoveId};
 use crate::dispatch::Dispatcher;
 use crate::migration::serve_import;
 use crate::net::tls::Stream;
-use crate::persistence::{Loading, replay};
+use crate::persistence::{LoadProgress, replay};
 use crate::rdb::{self, as_commands};
 use crate::resp::RespBuf;
 use crate::slot::Slot;
@@ -46,7 +46,7 @@ pub fn append_only_file(input: &[u8]) -> bool {
             let is_loaded = replay(
                 &node.node().persistence.data,
                 &mut *node.executor(),
-                &Loading::default(),
+                &LoadProgress::default(),
                 &paths,
             )
             .is_ok();
