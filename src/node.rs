@@ -125,11 +125,11 @@ impl Node {
         self.eviction.footprint();
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();
-        self.users.follow_requirepass(&settings.requirepass);
+        self.users.apply_requirepass(&settings.requirepass);
         self.pubsub.configure(&settings);
         self.store.configure(&settings);
         self.stats.latency.set_threshold(settings.latency_monitor_threshold);
-        self.clients.limit_mail(settings.output_limits.pubsub.hard_bytes());
+        self.clients.set_mailbox_limit(settings.output_limits.pubsub.hard_bytes());
     }
 
     /// Sets the counters of INFO to zero, for CONFIG RESETSTAT.

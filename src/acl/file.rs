@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use super::rule::{self, RuleContext, RuleError};
 use super::user::User;
-use super::users::{DEFAULT, Users};
+use super::users::{DEFAULT_USER, Users};
 use crate::config::{Settings, UserLine, text_file};
 use crate::resp::shown;
 
@@ -27,7 +27,7 @@ impl Users {
         let lines =
             settings.user_lines.iter().map(|line| (line.origin.clone(), line.words.clone()));
         match &settings.aclfile {
-            None => self.adopt_users(parse(lines, self.terms(settings))?, settings),
+            None => self.adopt_users(parse(lines, self.rule_context(settings))?, settings),
             Some(path) if settings.user_lines.is_empty() => self.load_acl_file(path, settings)?,
             Some(_) => {
                 let text = "users are given both by 'user' lines and by 'aclfile': use only one";
@@ -44,8 +44,8 @@ impl Users {
         let lines = text_file::read_lines(&settings.data_path(path)).map_err(|cause| {
             LoadError(format!("Error loading ACLs, opening file '{}': {cause}.", path.display()))
         })?;
-        let users = parse(words_by_line(path, &lines), self.terms(settings))?;
-        if !users.contains_key(DEFAULT) && settings.requirepass.is_none() {
+        let users = parse(words_by_line(path, &lines), self.rule_context(settings))?;
+        if !users.contains_key(DEFAULT_USER) && settings.requirepass.is_none() {
             tracing::warn!(
                 "aclfile has no line for user 'default', who may do everything without a password"
             );
@@ -67,9 +67,9 @@ impl Users {
     /// would not load as the same user, which would break the next start.
     fn user_lines(&self, settings: &Settings) -> io::Result<Vec<Vec<u8>>> {
         let line_for = |user: &User| {
-            let line = user.line();
-            match parse_user(&split(&line), self.terms(settings)) {
-                Ok(again) if again.line() == line => Ok(line),
+            let line = user.to_acl_line();
+            match parse_user(&split(&line), self.rule_context(settings)) {
+                Ok(again) if again.to_acl_line() == line => Ok(line),
                 _ => Err(io::Error::other(format!(
                     "user '{}' cannot be written as a line: its name is empty, it has an invisible \
                      character, or a pattern in one of its selectors has a quote or ends in ')'",
@@ -92,10 +92,10 @@ impl Users {
             return Ok(Vec::new());
         }
         let included = included.iter().map(|line| (line.origin.clone(), line.words.clone()));
-        let included = parse(included, self.terms(settings)).map_err(io::Error::other)?;
+        let included = parse(included, self.rule_context(settings)).map_err(io::Error::other)?;
         let mut lines = self.user_lines(settings)?;
         for user in included.values() {
-            let Some(index) = lines.iter().position(|line| *line == user.line()) else {
+            let Some(index) = lines.iter().position(|line| *line == user.to_acl_line()) else {
                 let name = shown(&user.name);
                 return Err(io::Error::other(format!(
                     "user '{name}' differs from its line in an included file"
@@ -103,14 +103,14 @@ impl Users {
             };
             lines.remove(index);
         }
-        let implied = self.implied_default_user(settings).line();
+        let implied = self.implied_default_user(settings).to_acl_line();
         lines.retain(|line| *line != implied);
         Ok(lines)
     }
 
     /// Returns the default user as it is when no line defines it.
     fn implied_default_user(&self, settings: &Settings) -> User {
-        let mut user = User::unrestricted(DEFAULT, self.terms(settings));
+        let mut user = User::unrestricted(DEFAULT_USER, self.rule_context(settings));
         user.set_password(settings.requirepass.as_ref().map(|secret| secret.0.as_bytes()));
         user
     }
@@ -118,7 +118,8 @@ impl Users {
     /// Replaces all users with `users`. If the default user is not among them, `requirepass` still
     /// protects it, whereas Redis would leave it without a password.
     fn adopt_users(&self, mut users: ByName, settings: &Settings) {
-        let default = users.remove(DEFAULT).unwrap_or_else(|| self.implied_default_user(settings));
+        let default =
+            users.remove(DEFAULT_USER).unwrap_or_else(|| self.implied_default_user(settings));
         match &settings.requirepass {
             Some(_) if default.is_open() => {
                 tracing::warn!(
@@ -133,7 +134,7 @@ impl Users {
         self.replace(default, users.into_values());
     }
 
-    pub fn terms(&self, settings: &Settings) -> RuleContext<'_> {
+    pub fn rule_context(&self, settings: &Settings) -> RuleContext<'_> {
         RuleContext { commands: self.commands, allows_all_channels: settings.acl_pubsub_default }
     }
 }
@@ -155,12 +156,12 @@ fn split(line: &[u8]) -> Vec<Vec<u8>> {
 /// Parses users from lines. Each line comes with its origin, for error messages.
 fn parse(
     lines: impl Iterator<Item = (String, Vec<Vec<u8>>)>,
-    terms: RuleContext,
+    context: RuleContext,
 ) -> Result<ByName, LoadError> {
     let mut users = ByName::new();
     let mut errors = Vec::new();
     for (origin, words) in lines {
-        let fault = match parse_user(&words, terms) {
+        let fault = match parse_user(&words, context) {
             Ok(user) => match users.insert(user.name.clone(), user) {
                 Some(duplicate) => format!("Duplicate user '{}' found", shown(&duplicate.name)),
                 None => continue,
@@ -175,7 +176,7 @@ fn parse(
     if errors.is_empty() { Ok(users) } else { Err(LoadError(errors.join(" "))) }
 }
 
-fn parse_user(words: &[Vec<u8>], terms: RuleContext) -> Result<User, String> {
+fn parse_user(words: &[Vec<u8>], context: RuleContext) -> Result<User, String> {
     // A character that only looks like a space would make the next rule part of a pattern or a
     // password, and nobody would notice.
     let mut bare = words
@@ -193,9 +194,9 @@ fn parse_user(words: &[Vec<u8>], terms: RuleContext) -> Result<User, String> {
     }
     let rules = rule::group(words.iter().map(Vec::as_slice));
     let rules = rules.map_err(|_| "Unmatched parenthesis in selector definition")?;
-    let mut user = User::new(name, terms);
+    let mut user = User::new(name, context);
     for (rule, number) in rules.iter().zip(1..) {
-        user.apply(rule, terms).map_err(|fault| match &fault {
+        user.apply(rule, context).map_err(|fault| match &fault {
             RuleError::UnknownName(rule) => {
                 format!("Error in applying operation '{}': {fault}", shown(rule))
             }

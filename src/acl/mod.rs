@@ -17,5 +17,5 @@ pub use self::allowed_commands::category_named;
 pub use self::log::DenialContext;
 pub use self::login::Login;
 pub use self::selector::Selector;
-pub use self::user::{User, hexadecimal};
-pub use self::users::{Account, DEFAULT, Users};
+pub use self::user::{User, to_hex};
+pub use self::users::{DEFAULT_USER, UserHandle, Users};

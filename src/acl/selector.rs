@@ -17,26 +17,26 @@ pub struct Selector {
 
 impl Selector {
     /// Returns a selector that allows no command and no key.
-    pub fn new(terms: RuleContext) -> Selector {
-        let channels = if terms.allows_all_channels { None } else { Some(Vec::new()) };
+    pub fn new(context: RuleContext) -> Selector {
+        let channels = if context.allows_all_channels { None } else { Some(Vec::new()) };
         Selector {
-            commands: AllowedCommands::new(terms.commands, false),
+            commands: AllowedCommands::new(context.commands, false),
             keys: Some(Vec::new()),
             channels,
         }
     }
 
-    pub fn apply(&mut self, rule: &[u8], terms: RuleContext) -> Result<(), RuleError> {
+    pub fn apply(&mut self, rule: &[u8], context: RuleContext) -> Result<(), RuleError> {
         match &rule.to_ascii_lowercase()[..] {
             b"allkeys" | b"~*" => self.keys = None,
             b"resetkeys" => self.keys = Some(Vec::new()),
             b"allchannels" | b"&*" => self.channels = None,
             b"resetchannels" => self.channels = Some(Vec::new()),
-            b"allcommands" => self.commands = AllowedCommands::new(terms.commands, true),
-            b"nocommands" => self.commands = AllowedCommands::new(terms.commands, false),
+            b"allcommands" => self.commands = AllowedCommands::new(context.commands, true),
+            b"nocommands" => self.commands = AllowedCommands::new(context.commands, false),
             [b'~' | b'%', ..] => self.add_keys(rule)?,
             [b'&', ..] => self.add_channels(&rule[1..])?,
-            [b'+' | b'-', ..] => self.commands.apply(rule, terms.commands)?,
+            [b'+' | b'-', ..] => self.commands.apply(rule, context.commands)?,
             _ => return Err(RuleError::Syntax),
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::util::{glob, quoting};
 pub struct User {
     pub name: Vec<u8>,
     is_on: bool,
-    takes_any_password: bool,
+    is_nopass: bool,
     /// The flag `skip-sanitize-payload`. It has no effect, since every payload is checked in full.
     skips_sanitizing: bool,
     /// The SHA-256 of each password, in hexadecimal.
@@ -26,15 +26,15 @@ pub struct User {
 
 impl User {
     /// Returns a user that is off and may do nothing.
-    pub fn new(name: &[u8], terms: RuleContext) -> User {
-        User { selectors: vec![Selector::new(terms)], ..User::deleted(name) }
+    pub fn new(name: &[u8], context: RuleContext) -> User {
+        User { selectors: vec![Selector::new(context)], ..User::deleted(name) }
     }
 
     /// Returns a user that needs no password and may do everything.
-    pub fn unrestricted(name: &[u8], terms: RuleContext) -> User {
-        let mut user = User::new(name, terms);
+    pub fn unrestricted(name: &[u8], context: RuleContext) -> User {
+        let mut user = User::new(name, context);
         for rule in ["on", "nopass", "~*", "&*", "+@all"] {
-            user.apply(rule.as_bytes(), terms).expect("these rules are valid");
+            user.apply(rule.as_bytes(), context).expect("these rules are valid");
         }
         user
     }
@@ -45,7 +45,7 @@ impl User {
         User {
             name: name.into(),
             is_on: false,
-            takes_any_password: false,
+            is_nopass: false,
             skips_sanitizing: false,
             hashes: Vec::new(),
             selectors: Vec::new(),
@@ -53,7 +53,7 @@ impl User {
     }
 
     /// Applies one rule of ACL SETUSER.
-    pub fn apply(&mut self, rule: &[u8], terms: RuleContext) -> Result<(), RuleError> {
+    pub fn apply(&mut self, rule: &[u8], context: RuleContext) -> Result<(), RuleError> {
         match &rule.to_ascii_lowercase()[..] {
             b"" => {}
             b"on" => self.is_on = true,
@@ -62,17 +62,17 @@ impl User {
             b"skip-sanitize-payload" => self.skips_sanitizing = true,
             b"nopass" => self.set_password(None),
             b"resetpass" => {
-                self.takes_any_password = false;
+                self.is_nopass = false;
                 self.hashes = Vec::new();
             }
             b"clearselectors" => self.selectors.truncate(1),
-            b"reset" => *self = User::new(&self.name, terms),
+            b"reset" => *self = User::new(&self.name, context),
             [b'>' | b'#', ..] => {
                 let hash = hash_in(rule)?;
                 if !self.hashes.contains(&hash) {
                     self.hashes.push(hash);
                 }
-                self.takes_any_password = false;
+                self.is_nopass = false;
             }
             [b'<' | b'!', ..] => {
                 let hash = hash_in(rule)?;
@@ -82,13 +82,13 @@ impl User {
             [b'(', .., b')'] => {
                 let rules =
                     quoting::split(&rule[1..rule.len() - 1]).map_err(|_| RuleError::Syntax)?;
-                let mut selector = Selector::new(terms);
+                let mut selector = Selector::new(context);
                 for rule in &rules {
-                    selector.apply(rule, terms)?;
+                    selector.apply(rule, context)?;
                 }
                 self.selectors.push(selector);
             }
-            _ => self.selectors[0].apply(rule, terms)?,
+            _ => self.selectors[0].apply(rule, context)?,
         }
         Ok(())
     }
@@ -96,7 +96,7 @@ impl User {
     /// Replaces all passwords with this one. `None` means `nopass`.
     pub fn set_password(&mut self, password: Option<&[u8]>) {
         self.hashes = password.map(hash_of).into_iter().collect();
-        self.takes_any_password = password.is_none();
+        self.is_nopass = password.is_none();
     }
 
     /// Returns whether the user is on and `password` is right. The comparison takes constant time.
@@ -104,17 +104,17 @@ impl User {
         let hash = hash_of(password);
         let is_known =
             self.hashes.iter().fold(Choice::from(0), |any, known| any | known.ct_eq(&hash));
-        self.is_on && (self.takes_any_password || is_known.into())
+        self.is_on && (self.is_nopass || is_known.into())
     }
 
-    pub fn takes_any_password(&self) -> bool {
-        self.takes_any_password
+    pub fn is_nopass(&self) -> bool {
+        self.is_nopass
     }
 
     /// Returns whether the user is on and has `nopass`. If the default user is, connections need
     /// not log in.
     pub fn is_open(&self) -> bool {
-        self.is_on && self.takes_any_password
+        self.is_on && self.is_nopass
     }
 
     pub fn is_deleted(&self) -> bool {
@@ -170,7 +170,7 @@ impl User {
     }
 
     /// Returns whether the user may subscribe to a channel, or to a pattern.
-    pub fn may_listen(&self, name: &[u8], is_pattern: bool) -> bool {
+    pub fn may_subscribe(&self, name: &[u8], is_pattern: bool) -> bool {
         self.allows(if is_pattern { Access::ChannelPattern(name) } else { Access::Channel(name) })
     }
 
@@ -182,14 +182,14 @@ impl User {
     pub fn flags(&self) -> Vec<&'static str> {
         let flags = [
             Some(if self.is_on { "on" } else { "off" }),
-            self.takes_any_password.then_some("nopass"),
+            self.is_nopass.then_some("nopass"),
             Some(if self.skips_sanitizing { "skip-sanitize-payload" } else { "sanitize-payload" }),
         ];
         flags.into_iter().flatten().collect()
     }
 
     /// Returns the user's line in an ACL file and in ACL LIST.
-    pub fn line(&self) -> Vec<u8> {
+    pub fn to_acl_line(&self) -> Vec<u8> {
         let mut words = vec![b"user".into(), self.name.clone()];
         words.extend(self.flags().into_iter().map(Vec::from));
         words.extend(self.hashes.iter().map(|hash| [b"#", &hash[..]].concat()));
@@ -213,10 +213,10 @@ fn hash_in(rule: &[u8]) -> Result<Vec<u8>, RuleError> {
 }
 
 fn hash_of(password: &[u8]) -> Vec<u8> {
-    hexadecimal(&Sha256::digest(password))
+    to_hex(&Sha256::digest(password))
 }
 
-pub fn hexadecimal(bytes: &[u8]) -> Vec<u8> {
+pub fn to_hex(bytes: &[u8]) -> Vec<u8> {
     let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
     digits.map(|digit| b"0123456789abcdef"[usize::from(digit)]).collect()
 }

@@ -12,10 +12,10 @@ use super::user::User;
 use crate::config::Secret;
 use crate::resp::CommandTable;
 
-pub const DEFAULT: &[u8] = b"default";
+pub const DEFAULT_USER: &[u8] = b"default";
 
 /// A handle that always gives the current version of one user, up to its deletion.
-pub type Account = watch::Receiver<Arc<User>>;
+pub type UserHandle = watch::Receiver<Arc<User>>;
 
 /// Publishes each new version of a user to the connections that are logged in as it.
 type UserSender = watch::Sender<Arc<User>>;
@@ -35,27 +35,27 @@ pub struct Users {
 
 impl Users {
     pub fn new(commands: &'static CommandTable) -> Users {
-        let terms = RuleContext { commands, allows_all_channels: false };
-        let sender = |name| UserSender::new(Arc::new(User::unrestricted(name, terms)));
+        let context = RuleContext { commands, allows_all_channels: false };
+        let sender = |name| UserSender::new(Arc::new(User::unrestricted(name, context)));
         Users {
             commands,
             denials: DenialLog::default(),
-            by_name: RwLock::new([(DEFAULT.into(), sender(DEFAULT))].into()),
+            by_name: RwLock::new([(DEFAULT_USER.into(), sender(DEFAULT_USER))].into()),
             superuser: sender(b"(superuser)"),
             requirepass: Mutex::default(),
             file_lock: Mutex::default(),
         }
     }
 
-    pub fn account(&self, name: &[u8]) -> Option<Account> {
+    pub fn handle(&self, name: &[u8]) -> Option<UserHandle> {
         self.by_name.read().get(name).map(UserSender::subscribe)
     }
 
-    pub fn default_account(&self) -> Account {
-        self.account(DEFAULT).expect("it cannot be deleted")
+    pub fn default_handle(&self) -> UserHandle {
+        self.handle(DEFAULT_USER).expect("it cannot be deleted")
     }
 
-    pub(super) fn superuser(&self) -> Account {
+    pub(super) fn superuser(&self) -> UserHandle {
         self.superuser.subscribe()
     }
 
@@ -70,12 +70,12 @@ impl Users {
 
     /// Makes `requirepass` the default user's only password. As in Redis, that happens only when
     /// the setting has changed.
-    pub fn follow_requirepass(&self, password: &Option<Secret>) {
+    pub fn apply_requirepass(&self, password: &Option<Secret>) {
         let mut applied = self.requirepass.lock();
         if *applied != *password {
             applied.clone_from(password);
             let password = password.as_ref().map(|secret| secret.0.as_bytes());
-            self.by_name.write()[DEFAULT]
+            self.by_name.write()[DEFAULT_USER]
                 .send_modify(|user| Arc::make_mut(user).set_password(password));
         }
     }
@@ -110,9 +110,9 @@ impl Users {
     pub fn replace(&self, default: User, others: impl IntoIterator<Item = User>) {
         let mut by_name = self.by_name.write();
         by_name.retain(|name, sender| {
-            let user = if name == DEFAULT { default.clone() } else { User::deleted(name) };
+            let user = if name == DEFAULT_USER { default.clone() } else { User::deleted(name) };
             sender.send_replace(Arc::new(user));
-            name == DEFAULT
+            name == DEFAULT_USER
         });
         for user in others {
             by_name.insert(user.name.clone(), UserSender::new(Arc::new(user)));

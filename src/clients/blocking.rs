@@ -26,7 +26,7 @@ use crate::value::Collection;
 const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A handler's description of what its request is to block on.
-pub struct Block {
+pub struct BlockSpec {
     /// The positions of the keys among the arguments.
     keys: Range<usize>,
     deadline: UnixMillis,
@@ -42,10 +42,10 @@ pub struct Block {
     write_timeout_reply: fn(&mut Reply),
 }
 
-impl Block {
+impl BlockSpec {
     /// Blocks until one of the keys at the positions `keys` holds a `T`, or until `deadline`.
-    pub fn on<T: Collection>(keys: Range<usize>, deadline: UnixMillis) -> Box<Block> {
-        Box::new(Block {
+    pub fn on<T: Collection>(keys: Range<usize>, deadline: UnixMillis) -> Box<BlockSpec> {
+        Box::new(BlockSpec {
             keys,
             deadline,
             type_name: T::NAME,
@@ -62,8 +62,8 @@ impl Block {
         keys: Range<usize>,
         retry_after: UnixMillis,
         write_timeout_reply: fn(&mut Reply),
-    ) -> Box<Block> {
-        Box::new(Block {
+    ) -> Box<BlockSpec> {
+        Box::new(BlockSpec {
             keys,
             deadline: UnixMillis::NEVER,
             type_name: "",
@@ -79,7 +79,7 @@ impl Block {
 pub struct Blocked {
     pub slot: Slot,
     pub request: BlockedRequest,
-    pub block: Block,
+    pub block: BlockSpec,
     state: Mutex<State>,
     /// Whether the connection should recheck the slot itself, because its route has changed or its
     /// keys were being migrated.
@@ -112,7 +112,7 @@ enum State {
 }
 
 impl Blocked {
-    pub fn new(slot: Slot, mut block: Block, mut request: BlockedRequest) -> Blocked {
+    pub fn new(slot: Slot, mut block: BlockSpec, mut request: BlockedRequest) -> Blocked {
         if let Some(rewritten) = block.rewritten.take() {
             request.args = rewritten;
         }
@@ -134,7 +134,7 @@ impl Blocked {
     }
 
     /// Returns whether the request also runs again when a key is deleted, as XREADGROUP does.
-    pub fn minds_deletion(&self) -> bool {
+    pub fn unblocks_on_nokey(&self) -> bool {
         self.block.on_any_change
     }
 
@@ -163,18 +163,18 @@ impl Blocked {
     pub fn set_retry_after(&self, time: UnixMillis) {
         // The connection's timer may be set for too late now.
         if time.0 < self.retry_after.swap(time.0, Ordering::Relaxed) {
-            self.nudge();
+            self.request_recheck();
         }
     }
 
     /// Wakes the connection, so that it rechecks the slot itself.
-    pub fn nudge(&self) {
+    pub fn request_recheck(&self) {
         self.needs_recheck.store(true, Ordering::Release);
         self.waker.wake();
     }
 
     /// Is ready when `take_outcome` or `recheck_if_needed` has something to do.
-    pub fn poll_news(&self, cx: &mut Context) -> Poll<()> {
+    pub fn poll_ready(&self, cx: &mut Context) -> Poll<()> {
         self.waker.register(cx.waker());
         if self.is_waiting() && !self.needs_recheck.load(Ordering::Acquire) {
             Poll::Pending

@@ -13,7 +13,7 @@ use super::blocking::Blocked;
 use super::idle_timer::IdleTimer;
 use super::mailbox::{Mail, Mailbox};
 use super::tracker::Tracker;
-use crate::acl::{Account, User};
+use crate::acl::{User, UserHandle};
 use crate::net::arrival;
 use crate::observe::SlowCaller;
 use crate::resp::{Error, Protocol};
@@ -43,7 +43,7 @@ pub struct Client {
     input_bytes: AtomicUsize,
     /// The memory of the output buffer, as the connection last reported it.
     output_bytes: AtomicUsize,
-    pub idleness: IdleTimer,
+    pub idle_timer: IdleTimer,
     killed: AtomicBool,
     /// Whether the connection is closing or closed, and so will collect no more mail.
     gone: AtomicBool,
@@ -57,7 +57,7 @@ pub struct Client {
 #[derive(Default)]
 pub struct Details {
     /// The user that it is logged in as.
-    pub account: Option<Account>,
+    pub user_handle: Option<UserHandle>,
     pub name: String,
     pub library_name: String,
     pub library_version: String,
@@ -70,7 +70,7 @@ pub struct Details {
     pub blocked: Option<Arc<Blocked>>,
     /// Lets CLIENT UNBLOCK end a WAIT, with or without an error. It is closed once the WAIT is
     /// over.
-    pub waiting: Option<oneshot::Sender<Option<Error>>>,
+    pub unblock: Option<oneshot::Sender<Option<Error>>>,
     /// Whether its next request waits for a pause of clients to end.
     pub is_paused: bool,
     pub is_replica: bool,
@@ -89,7 +89,7 @@ pub struct Details {
 impl Details {
     /// Returns whether the client is blocked by WAIT or by a pause, rather than on a key.
     pub(super) fn is_waiting(&self) -> bool {
-        self.is_paused || self.waiting.as_ref().is_some_and(|interrupt| !interrupt.is_closed())
+        self.is_paused || self.unblock.as_ref().is_some_and(|interrupt| !interrupt.is_closed())
     }
 
     /// Returns whether `maxmemory-clients` never evicts this client.
@@ -124,7 +124,7 @@ impl Client {
             details: Mutex::new(Details { last_active: now, ..Details::default() }),
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
-            idleness: IdleTimer::default(),
+            idle_timer: IdleTimer::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
             expects_invalidations: AtomicBool::new(false),
@@ -150,7 +150,7 @@ impl Client {
 
     /// Returns the current version of its user. There is none until the connection has its session.
     pub fn user(&self) -> Option<Arc<User>> {
-        self.details.lock().account.as_ref().map(|account| account.borrow().clone())
+        self.details.lock().user_handle.as_ref().map(|user_handle| user_handle.borrow().clone())
     }
 
     pub fn is_local(&self) -> bool {
@@ -244,7 +244,7 @@ impl Client {
         let Client { id: ClientId(id), address, local_address, fd, .. } = self;
         let is_blocked = self.blocked().is_some_and(|blocked| blocked.is_waiting());
         let tracker = self.details.lock().tracker.clone();
-        let redirect = Tracker::describe_redirect(tracker.as_deref());
+        let redirect = Tracker::redirect_id(tracker.as_deref());
         let user = self.user();
         let user =
             user.as_ref().map_or("default".into(), |user| String::from_utf8_lossy(&user.name));

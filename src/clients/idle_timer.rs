@@ -21,7 +21,7 @@ impl IdleTimer {
     }
 
     #[inline]
-    pub fn end(&self) {
+    pub fn stop(&self) {
         self.0.store(Self::STOPPED, Relaxed);
     }
 

@@ -12,7 +12,7 @@ impl Clients {
         let mut on_nokey_by_key = HashMap::new();
         for request in &blocked {
             for key in request.keys() {
-                *on_nokey_by_key.entry(key).or_insert(false) |= request.minds_deletion();
+                *on_nokey_by_key.entry(key).or_insert(false) |= request.unblocks_on_nokey();
             }
         }
         let keys_on_nokey = on_nokey_by_key.values().filter(|&&on_nokey| on_nokey).count();

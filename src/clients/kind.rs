@@ -34,7 +34,7 @@ impl ClientKind {
     /// Returns whether it has asked for the replication stream.
     #[inline]
     pub fn is_replica(&self) -> bool {
-        matches!(self, ClientKind::Replica(request) if request.ask.is_some())
+        matches!(self, ClientKind::Replica(request) if request.command.is_some())
     }
 
     #[inline]
@@ -82,15 +82,15 @@ pub struct SyncRequest {
     /// The replica's node id, which only an Evenkeel node announces.
     pub node: Option<NodeId>,
     /// Whether it accepts a snapshot that ends with a marker, rather than starting with its length.
-    pub takes_end_mark: bool,
+    pub capa_eof: bool,
     /// Whether it accepts a new replid in `+CONTINUE`.
-    pub takes_new_history: bool,
+    pub capa_psync2: bool,
     /// Whether it accepts Evenkeel's notes about scripts and slot moves.
-    pub takes_notes: bool,
+    pub capa_notes: bool,
     /// Whether it wants the snapshot without the stream that follows.
-    pub wants_only_snapshot: bool,
+    pub rdb_only: bool,
     /// The command that ended the handshake, once it has been sent.
-    pub ask: Option<SyncCommand>,
+    pub command: Option<SyncCommand>,
 }
 
 /// The command by which a replica has asked for the stream.

@@ -46,7 +46,7 @@ impl Clients {
     }
 
     fn close_idle(&self, timeout: Duration, uptime: Duration) {
-        for client in self.select(|client| client.idleness.measure(uptime) > timeout) {
+        for client in self.select(|client| client.idle_timer.measure(uptime) > timeout) {
             tracing::debug!("Closing {}, which was idle for longer than timeout", client.address);
             self.kill(&client);
         }
@@ -86,8 +86,8 @@ impl Session {
     /// connection waits for nothing but its client.
     #[inline]
     pub fn start_idling(&self) {
-        if !self.listens() && !self.kind.is_internal() {
-            self.client.idleness.start();
+        if !self.is_subscriber_or_monitor() && !self.kind.is_internal() {
+            self.client.idle_timer.start();
         }
     }
 }

@@ -6,7 +6,7 @@
 
 use bytes::Bytes;
 
-use super::tracker::Notice;
+use super::tracker::TrackingMessage;
 
 /// One message for a connection. Clones share their bytes, so a message is encoded once for all its
 /// receivers.
@@ -15,11 +15,11 @@ pub enum Mail {
     /// An encoded array of strings. RESP2 sends it as it is, and RESP3 as a push.
     Push(Bytes),
     /// Bytes that are sent unchanged in both protocols.
-    Line(Bytes),
+    Raw(Bytes),
     /// A shard channel whose slot has left the node, which ends the subscription to it.
-    ChannelLeft(Bytes),
+    ShardChannelMoved(Bytes),
     /// A message of client-side caching.
-    Notice(Notice),
+    Tracking(TrackingMessage),
 }
 
 /// The mail that a connection has not collected yet.
@@ -38,12 +38,16 @@ impl Mailbox {
     /// needs waking.
     pub fn add(&mut self, mail: Mail, limit_bytes: usize) -> bool {
         let bytes = match (&mail, self.mail.last()) {
-            (Mail::Push(bytes) | Mail::Line(bytes) | Mail::ChannelLeft(bytes), _) => bytes.len(),
+            (Mail::Push(bytes) | Mail::Raw(bytes) | Mail::ShardChannelMoved(bytes), _) => {
+                bytes.len()
+            }
             // A message without keys, such as the one for FLUSHALL, need not be repeated.
-            (Mail::Notice(new), Some(Mail::Notice(last))) if new.bytes() == 0 && new == last => {
+            (Mail::Tracking(new), Some(Mail::Tracking(last)))
+                if new.bytes() == 0 && new == last =>
+            {
                 return false;
             }
-            (Mail::Notice(message), _) => message.bytes(),
+            (Mail::Tracking(message), _) => message.bytes(),
         };
         let was_empty = self.is_empty();
         self.bytes = self.bytes.saturating_add(bytes.max(size_of::<Mail>()));

@@ -27,7 +27,7 @@ mod transaction;
 mod wait;
 mod writes;
 
-pub use self::blocking::{Block, Blocked, BlockedRequest};
+pub use self::blocking::{BlockSpec, Blocked, BlockedRequest};
 pub use self::chunked_restore::{CHUNKED_RESTORE_VERSION, ChunkedRestore};
 pub use self::client::{Client, ClientId};
 pub use self::executor::{Executor, NewExecutor, REPLAY_LIMITS, ReplayError};

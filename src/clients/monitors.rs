@@ -67,7 +67,7 @@ impl Monitors {
             line.push(b'"');
         }
         line.extend_from_slice(b"\r\n");
-        let line = Mail::Line(line.into());
+        let line = Mail::Raw(line.into());
         for client in self.clients.read().iter() {
             client.post(line.clone());
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::mailbox::{Mail, Overflow};
 use super::session::Session;
-use super::tracker::Notice;
+use super::tracker::TrackingMessage;
 use crate::config::OutputLimit;
 use crate::observe::Counter;
 use crate::resp::Reply;
@@ -24,7 +24,7 @@ pub struct Output {
     pub is_closing: bool,
     /// The waits that must end before any more replies are sent, such as for a write to reach the
     /// disk.
-    pub gates: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    pub barriers: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
     limit_state: LimitState,
     /// An upper bound on the part of the unsent output that is invalidations.
     invalidation_bytes: usize,
@@ -33,7 +33,7 @@ pub struct Output {
 impl Output {
     /// Holds back the replies until `barrier` is done.
     pub fn hold_until(&mut self, barrier: impl Future<Output = ()> + Send + 'static) {
-        self.gates.push(Box::pin(barrier));
+        self.barriers.push(Box::pin(barrier));
     }
 }
 
@@ -49,7 +49,7 @@ enum LimitState {
 impl Session {
     /// Returns whether the client has any subscription, or has sent MONITOR.
     #[inline]
-    pub fn listens(&self) -> bool {
+    pub fn is_subscriber_or_monitor(&self) -> bool {
         self.pushes.is_monitor || !self.pushes.subscriptions.is_empty()
     }
 
@@ -57,12 +57,14 @@ impl Session {
     /// locked.
     #[inline]
     pub fn expects_mail(&self) -> bool {
-        self.listens() || self.kind.is_copy_holder() || self.client.expects_invalidations()
+        self.is_subscriber_or_monitor()
+            || self.kind.is_copy_holder()
+            || self.client.expects_invalidations()
     }
 
     /// Empties the mailbox and returns its mail. It must be called only between replies.
     pub fn take_mail(&mut self) -> Vec<Mail> {
-        self.post_owed_invalidations();
+        self.post_pending_invalidations();
         let take = || self.client.mailbox.lock().take();
         // A served request's reply must go out before any invalidation, which may concern it.
         let taken = match self.wait.blocked() {
@@ -80,7 +82,7 @@ impl Session {
 
     /// Writes a tracking message to the output. Unsent invalidations are held to the hard limit of
     /// the `pubsub` class. The replies between them do not count toward it.
-    pub fn write_notice(&mut self, message: &Notice, reply: &mut Reply) {
+    pub fn write_tracking_message(&mut self, message: &TrackingMessage, reply: &mut Reply) {
         let before = reply.unsent_bytes();
         message.write(reply, !self.pushes.subscriptions.is_empty());
         let added = reply.unsent_bytes() - before;
@@ -130,13 +132,13 @@ impl Session {
         unsent_bytes
             > MAX_UNREAD_EXCESS_BYTES + input_bytes.min(self.settings.client_query_buffer_limit)
             && self.output_limit().hard_bytes().or(self.output_limit().soft_bytes()).is_none()
-            && !self.listens()
+            && !self.is_subscriber_or_monitor()
             && !self.kind.is_internal()
     }
 
     /// Stops the soft limit's timer if the output has fallen below that limit.
     #[inline]
-    pub fn note_sent(&mut self, unsent_bytes: usize) {
+    pub fn update_soft_limit_timer(&mut self, unsent_bytes: usize) {
         if matches!(self.output.limit_state, LimitState::OverSoftLimitSince(_))
             && self.output_limit().soft_bytes().is_none_or(|limit| unsent_bytes < limit)
         {
@@ -159,7 +161,7 @@ impl Session {
         let limits = &self.settings.output_limits;
         if self.kind.is_replica() || self.kind.is_copy_holder() {
             limits.replica
-        } else if self.listens() {
+        } else if self.is_subscriber_or_monitor() {
             limits.pubsub
         } else {
             limits.normal

@@ -54,7 +54,7 @@ impl Clients {
 
     /// Sets the size at which a mailbox overflows. A connection that is stalled cannot enforce its
     /// own output limit, so the threads that post to it do.
-    pub fn limit_mail(&self, bytes: Option<usize>) {
+    pub fn set_mailbox_limit(&self, bytes: Option<usize>) {
         self.mailbox_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
     }
 

@@ -105,7 +105,7 @@ pub struct SessionStats {
 
 impl Session {
     pub fn new(client: Arc<Client>, login: Login, settings: &SharedSettings) -> Session {
-        client.details.lock().account = Some(login.account.clone());
+        client.details.lock().user_handle = Some(login.handle.clone());
         let mut settings_source = settings.subscribe();
         let settings = settings_source.borrow_and_update().clone();
         Session {
@@ -160,7 +160,7 @@ impl Session {
         let user = &self.login.user;
         let has_forbidden_subscription = |kind| {
             let names = self.pushes.subscriptions.names(kind);
-            names.iter().any(|name| !user.may_listen(name, kind == ChannelKind::Pattern))
+            names.iter().any(|name| !user.may_subscribe(name, kind == ChannelKind::Pattern))
         };
         if user.is_deleted() || ChannelKind::ALL.into_iter().any(has_forbidden_subscription) {
             self.output.is_closing = true;
@@ -168,7 +168,7 @@ impl Session {
     }
 
     pub fn set_login(&mut self, login: Login) {
-        self.client.details.lock().account = Some(login.account.clone());
+        self.client.details.lock().user_handle = Some(login.handle.clone());
         self.login = login;
     }
 
@@ -222,7 +222,7 @@ impl Session {
     /// Returns whether a parked request must be dropped if the client has hung up meanwhile. A
     /// client that gave up during a pause may have sent a newer write since, and a blocking pop
     /// would lose its element.
-    pub fn needs_its_client(&self) -> bool {
+    pub fn must_check_for_hangup(&self) -> bool {
         self.wait.is_paused() || self.request.has_flag(Flags::BLOCKING)
     }
 
@@ -234,7 +234,7 @@ impl Session {
 
     /// Returns whether CLIENT REPLY suppresses the reply of the command that has just run, which
     /// began in mode `before`. If that was the command to skip, replies are turned on again.
-    pub fn silences(&mut self, before: ReplyMode) -> bool {
+    pub fn suppresses_reply(&mut self, before: ReplyMode) -> bool {
         let is_silent = self.modes.reply != ReplyMode::On;
         if before == ReplyMode::SkipNext && !self.request.has_flag(Flags::SETS_REPLY_MODE) {
             self.modes.reply = ReplyMode::On;

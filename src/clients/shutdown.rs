@@ -29,7 +29,7 @@ pub enum ShutdownRequest {
 
 impl ShutdownRequests {
     /// Waits for the next request. It is safe to cancel: no request is lost.
-    pub async fn next_order(&self) -> ShutdownRequest {
+    pub async fn next_request(&self) -> ShutdownRequest {
         loop {
             let notified = self.submitted.notified();
             if let Some(request) = self.state.lock().pending.take() {
@@ -48,17 +48,17 @@ impl ShutdownRequests {
     }
 
     /// Tells the clients that sent SHUTDOWN that the node keeps running.
-    pub fn give_up(&self) {
+    pub fn report_failure(&self) {
         self.failed.send_replace(());
     }
 
     /// Returns a receiver that changes when a shutdown fails or is aborted.
-    pub fn failures(&self) -> watch::Receiver<()> {
+    pub fn watch_failures(&self) -> watch::Receiver<()> {
         self.failed.subscribe()
     }
 
     /// Passes a request to the main thread. Fails for an abort if there is nothing to abort.
-    pub fn order(&self, request: ShutdownRequest) -> Result {
+    pub fn submit(&self, request: ShutdownRequest) -> Result {
         let mut state = self.state.lock();
         if matches!(request, ShutdownRequest::Abort) && !state.may_abort {
             return Err(Error::new("No shutdown in progress."));

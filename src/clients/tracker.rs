@@ -35,7 +35,7 @@ struct Receivers {
 /// A message of client-side caching. It is encoded only when it is collected, since its form
 /// depends on the protocol and the subscriptions of the connection that gets it.
 #[derive(Clone, PartialEq, Eq)]
-pub enum Notice {
+pub enum TrackingMessage {
     /// An invalidation. `keys` is an encoded array, or `None` for all keys.
     Invalidate { keys: Option<Bytes>, is_redirected: bool },
     /// The REDIRECT target, which had this id, has disconnected.
@@ -54,7 +54,7 @@ impl Tracker {
     }
 
     /// Sets the options REDIRECT and NOLOOP. No invalidation is sent before the first call.
-    pub fn aim(&self, owner: Arc<Client>, redirect: Option<Arc<Client>>, no_loop: bool) {
+    pub fn configure(&self, owner: Arc<Client>, redirect: Option<Arc<Client>>, no_loop: bool) {
         if let Some(target) = &redirect {
             target.expect_invalidations();
         }
@@ -71,7 +71,7 @@ impl Tracker {
 
     /// Returns the reply of CLIENT GETREDIR: the id of the REDIRECT target, 0 if there is none, or
     /// -1 if tracking is off.
-    pub fn describe_redirect(tracker: Option<&Tracker>) -> i64 {
+    pub fn redirect_id(tracker: Option<&Tracker>) -> i64 {
         let Some(tracker) = tracker else { return -1 };
         match &*tracker.receivers.lock() {
             Some(Receivers { redirect: Some(target), .. }) => target.id.0 as i64,
@@ -90,11 +90,12 @@ impl Tracker {
         match redirect {
             Some(target) if target.is_gone() => {
                 self.is_broken.store(true, Relaxed);
-                owner.post(Mail::Notice(Notice::RedirectBroken(target.id)));
+                owner.post(Mail::Tracking(TrackingMessage::RedirectBroken(target.id)));
             }
             _ => {
-                let notice = Notice::Invalidate { keys, is_redirected: redirect.is_some() };
-                redirect.as_ref().unwrap_or(owner).post(Mail::Notice(notice));
+                let notice =
+                    TrackingMessage::Invalidate { keys, is_redirected: redirect.is_some() };
+                redirect.as_ref().unwrap_or(owner).post(Mail::Tracking(notice));
             }
         }
     }
@@ -137,11 +138,11 @@ impl Cache for Tracker {
     }
 }
 
-impl Notice {
+impl TrackingMessage {
     /// Returns the size of its encoded keys.
     pub fn bytes(&self) -> usize {
         match self {
-            Notice::Invalidate { keys: Some(keys), .. } => keys.len(),
+            TrackingMessage::Invalidate { keys: Some(keys), .. } => keys.len(),
             _ => 0,
         }
     }
@@ -151,12 +152,12 @@ impl Notice {
     pub fn write(&self, reply: &mut Reply, is_subscriber: bool) {
         let has_pushes = reply.protocol == Protocol::Resp3;
         match self {
-            Notice::RedirectBroken(id) if has_pushes => {
+            TrackingMessage::RedirectBroken(id) if has_pushes => {
                 reply.push(2);
                 reply.bulk("tracking-redir-broken");
                 reply.integer(id.0);
             }
-            Notice::Invalidate { keys, is_redirected }
+            TrackingMessage::Invalidate { keys, is_redirected }
                 if has_pushes || (*is_redirected && is_subscriber) =>
             {
                 let heading = if has_pushes { &["invalidate"][..] } else { &["message", CHANNEL] };

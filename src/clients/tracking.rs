@@ -18,9 +18,9 @@ pub struct Tracking {
     pub prefixes: BTreeSet<Box<[u8]>>,
     /// Whether CLIENT CACHING has reversed the default of OPTIN or OPTOUT for the next command or
     /// transaction.
-    pub is_excepted: bool,
+    pub has_caching_override: bool,
     /// The keys to invalidate once the current request has its reply.
-    pub owed: Vec<Box<[u8]>>,
+    pub pending_invalidations: Vec<Box<[u8]>>,
 }
 
 /// The mode of CLIENT TRACKING: the default, OPTIN, OPTOUT or BCAST.
@@ -44,7 +44,7 @@ pub struct Caching {
 impl Caching {
     /// Tracks the keys that a command has read. It must be called after the command, under the same
     /// lock.
-    pub fn note_reads(&self, db: &mut SlotGuard<'_>, command: &CommandSpec, args: Args<'_>) {
+    pub fn track_reads(&self, db: &mut SlotGuard<'_>, command: &CommandSpec, args: Args<'_>) {
         let reads = command.flags.contains(Flags::READONLY)
             || command.categories.contains(Categories::READ);
         if reads && let Some(cache) = &self.cache {
@@ -65,8 +65,8 @@ impl Tracking {
     fn tracks_reads(&self) -> bool {
         match self.mode {
             TrackingMode::EveryRead => true,
-            TrackingMode::OptIn => self.is_excepted,
-            TrackingMode::OptOut => !self.is_excepted,
+            TrackingMode::OptIn => self.has_caching_override,
+            TrackingMode::OptOut => !self.has_caching_override,
             TrackingMode::Broadcast => false,
         }
     }
@@ -94,33 +94,33 @@ impl Session {
             && (tracking.tracks_reads()
                 || tracking.prefixes.iter().any(|prefix| key.starts_with(prefix)))
         {
-            tracking.owed.push(key.into());
+            tracking.pending_invalidations.push(key.into());
         }
     }
 
     /// Ends the effect of CLIENT CACHING. It is called after each request of a tracking connection.
     /// As in Redis, the effect outlasts any CLIENT command, and lasts to the end of a transaction.
-    pub fn end_caching_exception(&mut self) {
+    pub fn clear_caching_override(&mut self) {
         let is_kept = self.request.has_flag(Flags::KEEPS_CACHING) || self.multi.is_open();
         if !is_kept && let Some(tracking) = &mut self.pushes.tracking {
-            tracking.is_excepted = false;
+            tracking.has_caching_override = false;
         }
     }
 
     /// Posts the invalidations that `invalidate_after_reply` has put off, unless the reply is still
     /// owed. It must be called only between replies.
-    pub fn post_owed_invalidations(&mut self) {
+    pub fn post_pending_invalidations(&mut self) {
         if let Some(tracking) = &mut self.pushes.tracking
             && !self.wait.owes_reply()
         {
-            for key in tracking.owed.drain(..) {
+            for key in tracking.pending_invalidations.drain(..) {
                 tracking.tracker.invalidate(&[&key]);
             }
         }
     }
 
     pub fn stop_tracking(&mut self, store: &Store) {
-        self.post_owed_invalidations();
+        self.post_pending_invalidations();
         if let Some(tracking) = self.pushes.tracking.take() {
             let Tracking { tracker, prefixes, .. } = *tracking;
             tracker.close();

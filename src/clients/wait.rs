@@ -71,9 +71,9 @@ impl Wait {
 
     /// Is ready when the reply that is owed needs the connection's attention. It stays pending if
     /// no reply is owed.
-    pub fn poll_news(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match self {
-            Wait::Key { blocked, .. } => blocked.poll_news(cx),
+            Wait::Key { blocked, .. } => blocked.poll_ready(cx),
             Wait::Reply(pending) => {
                 if let PendingReply::Waiting(reply) = pending {
                     *pending = PendingReply::Done(std::task::ready!(reply.as_mut().poll(cx)));

@@ -16,12 +16,12 @@ pub struct Writes {
     /// Whether its unsent replies confirm that keys have arrived or left in a move. If so, they
     /// wait until that is durable.
     pub has_moved_keys: bool,
-    pub exposure: Exposure,
+    pub dependencies: ReplyDependencies,
 }
 
 /// The data that the unsent replies may reveal. They wait until the AOF has that data.
 #[derive(Default)]
-pub struct Exposure {
+pub struct ReplyDependencies {
     pub slots: Vec<Slot>,
     pub has_all_slots: bool,
     /// Whether a reply may confirm a write. A change in the feed does not tell, since a read that
@@ -32,7 +32,7 @@ pub struct Exposure {
 impl Writes {
     /// Remembers the offset after the connection's latest commit. `None` changes nothing.
     #[inline]
-    pub fn note_commit(&mut self, end: Option<ReplOffset>) {
+    pub fn set_last_commit(&mut self, end: Option<ReplOffset>) {
         if end.is_some() {
             self.last_commit = end;
         }
@@ -49,7 +49,7 @@ impl Writes {
     }
 }
 
-impl Exposure {
+impl ReplyDependencies {
     /// Adds the data that a request's reply may reveal. INFO, CONFIG and their like reveal none,
     /// and so still answer when the disk is stuck.
     #[inline]

@@ -8,7 +8,7 @@ impl SharedCluster {
     /// Writes the section Bus of INFO.
     pub fn write_info(&self, info: &mut Info) {
         info.field("bus_dropped_outgoing_messages", self.view().dropped_publications());
-        info.field("bus_dropped_incoming_messages", self.arrivals.dropped());
+        info.field("bus_dropped_incoming_messages", self.pubsub_queue.dropped());
         let refusals = self.view().refusals();
         info.field("bus_refused_nodes", refusals.len());
         for (index, refusal) in refusals.into_iter().enumerate() {

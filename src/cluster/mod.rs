@@ -18,11 +18,10 @@
 //! | Roles | `role`, `desired_role`, `restart_guard`, `replica_migration`, `leader_lease` |
 //! | Slots and their moves | `ownership`, `handover`, `open_slots`, `slot_move` |
 //! | What the CLUSTER command calls | `admin`, `view`, `endpoints`, `nodes_file` |
-//! | Around the state machine, with locks and IO | `shared`, `arrivals`, `peers`, `info` |
+//! | Around the state machine, with locks and IO | `shared`, `pubsub_queue`, `peers`, `info` |
 
 mod admin;
 mod admission;
-mod arrivals;
 mod codec;
 mod desired_role;
 mod election;
@@ -45,6 +44,7 @@ mod ownership;
 mod peers;
 mod proof;
 mod publish;
+mod pubsub_queue;
 mod replica_migration;
 mod restart_guard;
 mod role;
@@ -65,7 +65,6 @@ use tracing::Level;
 pub use self::admin::{AdminError, ResetMode};
 pub use self::admission::BusAccess;
 use self::admission::Refusals;
-pub use self::arrivals::Arrival;
 pub use self::codec::{DecodeError, Frame, PublicationHead};
 pub use self::desired_role::{DataState, DataStatus, DesiredRole, Primary};
 use self::election::Election;
@@ -86,6 +85,7 @@ use self::ownership::OpenSlot;
 pub use self::peers::Peers;
 use self::proof::SecretKey;
 pub use self::publish::Publication;
+pub use self::pubsub_queue::PubSubEvent;
 use self::restart_guard::RestartGuard;
 pub use self::shared::SharedCluster;
 #[cfg(any(test, feature = "workbench"))]

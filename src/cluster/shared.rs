@@ -11,7 +11,6 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 
 use super::admission::BusAccess;
-use super::arrivals::{Arrival, Arrivals};
 use super::desired_role::{DataStatus, DesiredRole};
 use super::endpoints::ClientConnection;
 use super::links::LinkId;
@@ -20,6 +19,7 @@ use super::names::NodeId;
 use super::node::ClusterNode;
 use super::open_slots::OpenSlots;
 use super::publish::Publication;
+use super::pubsub_queue::{PubSubEvent, PubSubQueue};
 use super::slot_move::{MoveCheckpoint, MoveStage, SlotMoveId};
 use super::{Cluster, Revision, RouteChanges};
 use crate::config::SharedSettings;
@@ -42,7 +42,7 @@ pub struct SharedCluster {
     desired_role: watch::Sender<DesiredRole>,
     open_slots: watch::Sender<OpenSlots>,
     checkpoint: watch::Sender<MoveCheckpoint>,
-    pub arrivals: Arrivals,
+    pub pubsub_queue: PubSubQueue,
 }
 
 impl SharedCluster {
@@ -58,7 +58,7 @@ impl SharedCluster {
             saved: watch::Sender::default(),
             published: Notify::new(),
             checkpoint: watch::Sender::default(),
-            arrivals: Arrivals::default(),
+            pubsub_queue: PubSubQueue::default(),
         }
     }
 
@@ -279,7 +279,7 @@ impl SharedCluster {
             }
             self.store.set_route(slot, route);
             if leaves {
-                self.arrivals.add(Arrival::SlotLeft(slot));
+                self.pubsub_queue.add(PubSubEvent::SlotLeft(slot));
             }
         }
         // The keys go after the routes have changed, or a write could slip in behind the discard. A

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::acl::rule::{self, Unclosed};
-use crate::acl::{DEFAULT, Selector, User, category_named, hexadecimal};
+use crate::acl::{DEFAULT_USER, Selector, User, category_named, to_hex};
 use crate::clients::ChannelKind;
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result, shown};
@@ -47,7 +47,7 @@ pub fn command() -> Command {
 /// ACL SETUSER username [rule...]
 fn setuser(ctx: &mut NodeCtx, args: Args) -> Result {
     let name = &args[2];
-    let terms = ctx.node.users.terms(&ctx.session.settings);
+    let context = ctx.node.users.rule_context(&ctx.session.settings);
     if !rule::is_one_word(name) {
         return Err(Error::new("Usernames can't contain spaces or null characters"));
     }
@@ -55,9 +55,9 @@ fn setuser(ctx: &mut NodeCtx, args: Args) -> Result {
         Error::new(format!("Unmatched parenthesis in acl selector starting at '{}'.", shown(start)))
     })?;
     ctx.node.users.change(name, |old| -> Result<User> {
-        let mut user = old.unwrap_or_else(|| User::new(name, terms));
+        let mut user = old.unwrap_or_else(|| User::new(name, context));
         for rule in &rules {
-            user.apply(rule, terms).map_err(|fault| {
+            user.apply(rule, context).map_err(|fault| {
                 Error::new(format!("Error in ACL SETUSER modifier '{}': {fault}", shown(rule)))
             })?;
         }
@@ -71,7 +71,7 @@ fn setuser(ctx: &mut NodeCtx, args: Args) -> Result {
 /// ACL DELUSER username...
 fn deluser(ctx: &mut NodeCtx, args: Args) -> Result {
     let names = args.from(2).iter();
-    if names.clone().any(|name| name == DEFAULT) {
+    if names.clone().any(|name| name == DEFAULT_USER) {
         return Err(Error::new("The 'default' user cannot be removed"));
     }
     let deleted = names.filter(|name| ctx.node.users.delete(name)).count();
@@ -118,7 +118,7 @@ fn write_selector(reply: &mut Reply, selector: &Selector) {
 
 /// ACL LIST
 fn list(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.reply.bulks(ctx.node.users.all().iter().map(|user| user.line()));
+    ctx.reply.bulks(ctx.node.users.all().iter().map(|user| user.to_acl_line()));
     Ok(())
 }
 
@@ -237,7 +237,7 @@ fn genpass(ctx: &mut NodeCtx, args: Args) -> Result {
     let mut random = [0; MAX_GENPASS_BITS as usize / 8];
     getrandom::fill(&mut random)
         .map_err(|cause| Error::new(format!("no random bytes: {cause}")))?;
-    ctx.reply.bulk(&hexadecimal(&random)[..(bits as usize).div_ceil(4)]);
+    ctx.reply.bulk(&to_hex(&random)[..(bits as usize).div_ceil(4)]);
     Ok(())
 }
 
@@ -247,8 +247,8 @@ fn close_unauthorized_clients(ctx: &NodeCtx) {
     let clients = &ctx.node.clients;
     let mut unauthorized = clients.list();
     unauthorized.retain(|client| client.user().is_some_and(|user| user.is_deleted()));
-    unauthorized.extend(ctx.node.pubsub.hub.subscribers_where(|kind, name, client| {
-        client.user().is_some_and(|user| !user.may_listen(name, kind == ChannelKind::Pattern))
+    unauthorized.extend(ctx.node.pubsub.registry.subscribers_where(|kind, name, client| {
+        client.user().is_some_and(|user| !user.may_subscribe(name, kind == ChannelKind::Pattern))
     }));
     for client in &unauthorized {
         if client.id != ctx.session.client.id {

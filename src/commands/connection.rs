@@ -1,7 +1,7 @@
 //! Commands about the connection itself.
 
 use super::fields::{integer_field, text_field};
-use crate::acl::{DEFAULT, DenialContext, Login};
+use crate::acl::{DEFAULT_USER, DenialContext, Login};
 use crate::clients::Modes;
 use crate::dispatch::{self, Command, NodeCtx, NodeHandler, node_state};
 use crate::resp::{
@@ -193,11 +193,11 @@ fn set_readonly(ctx: &mut NodeCtx, readonly: bool) -> Result {
 /// AUTH [username] password
 fn auth(ctx: &mut NodeCtx, args: Args) -> Result {
     match args.len() {
-        2 if ctx.node.users.default_account().borrow().takes_any_password() => Err(Error::new(
+        2 if ctx.node.users.default_handle().borrow().is_nopass() => Err(Error::new(
             "AUTH <password> called without any password configured for the default user. Are you \
              sure your configuration is correct?",
         )),
-        2 => log_in(ctx, args, DEFAULT, &args[1]),
+        2 => log_in(ctx, args, DEFAULT_USER, &args[1]),
         3 => log_in(ctx, args, &args[1], &args[2]),
         _ => Err(Error::Syntax),
     }?;

@@ -78,7 +78,7 @@ fn ssubscribe(ctx: &mut NodeCtx, args: Args) -> Result {
     // The slot may have left this node since the check, and its subscribers may have been removed
     // before this one was added.
     if ctx.node.store.route(slot).is_away() {
-        ctx.node.pubsub.hub.evict(slot);
+        ctx.node.pubsub.registry.remove_shard_channels(slot);
     }
     Ok(())
 }
@@ -93,7 +93,7 @@ fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
         ctx.session.pushes.subscriptions.confirm(ctx.reply, kind, false, None);
     }
     for name in args.from(1).iter().chain(all.iter().map(|name| &name[..])) {
-        ctx.node.pubsub.hub.remove(kind, name, ctx.session.client.id);
+        ctx.node.pubsub.registry.remove(kind, name, ctx.session.client.id);
         // Messages must not follow the confirmation, after which a client expects plain replies.
         if !ctx.nested {
             dispatch::collect_mail(ctx.node, ctx.session, ctx.reply);
@@ -120,12 +120,12 @@ fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
     // A script that may still be undone sends its messages only at its end.
     if let Some(attempt) = &mut ctx.session.request.attempt {
         attempt.publications.push(publication());
-        ctx.reply.integer(ctx.node.pubsub.hub.count_receivers(sharded, &args[1]));
+        ctx.reply.integer(ctx.node.pubsub.registry.count_receivers(sharded, &args[1]));
         return Ok(());
     }
     // A transaction or script cannot wait for the bus, as it holds slots.
     ctx.node.cluster.broadcast(sharded, publication, !ctx.nested).map_err(Error::Wait)?;
-    let deliver = || ctx.node.pubsub.hub.deliver(sharded, &args[1], message);
+    let deliver = || ctx.node.pubsub.registry.deliver(sharded, &args[1], message);
     ctx.reply.integer(block_in_place_if(bytes > QUICK_MESSAGE_BYTES, deliver));
     Ok(())
 }
@@ -135,7 +135,7 @@ fn channels(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     if args.len() > 3 {
         return Err(Error::SubcommandSyntax);
     }
-    let mut names = ctx.node.pubsub.hub.names(kind);
+    let mut names = ctx.node.pubsub.registry.names(kind);
     names.retain(|name| args.get(2).is_none_or(|pattern| glob::matches(pattern, name)));
     ctx.reply.bulks(names);
     Ok(())
@@ -146,13 +146,13 @@ fn numsub(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     ctx.reply.array(2 * (args.len() - 2));
     for channel in args.from(2).iter() {
         ctx.reply.bulk(channel);
-        ctx.reply.integer(ctx.node.pubsub.hub.count_subscribers(kind, channel));
+        ctx.reply.integer(ctx.node.pubsub.registry.count_subscribers(kind, channel));
     }
     Ok(())
 }
 
 /// PUBSUB NUMPAT
 fn numpat(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.reply.integer(ctx.node.pubsub.hub.count_names(ChannelKind::Pattern));
+    ctx.reply.integer(ctx.node.pubsub.registry.count_names(ChannelKind::Pattern));
     Ok(())
 }

@@ -45,8 +45,8 @@ pub fn admit(
 fn needs_no_checks(session: &Session, command: &CommandSpec, args: Args<'_>) -> bool {
     command.accepts(args.len())
         && !command.flags.contains(Flags::PROTECTED)
-        && session.login.is_unchecked
-        && !session.listens()
+        && session.login.skips_acl_checks
+        && !session.is_subscriber_or_monitor()
 }
 
 /// Checks that the command exists, has the right arity, and is allowed to this connection.
@@ -103,7 +103,7 @@ pub(super) fn authorize(
     args: Args<'_>,
     context: DenialContext,
 ) -> std::result::Result<(), Box<Denial>> {
-    if session.login.is_unchecked {
+    if session.login.skips_acl_checks {
         return Ok(());
     }
     let verdict = session.login.user.check(command, args);

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use super::command::SlotHandler;
 use super::context::Ctx;
 use super::route::{self, RouteContext};
-use crate::acl::Account;
-use crate::clients::{Block, Blocked, BlockedRequest, Caching, Session};
+use crate::acl::UserHandle;
+use crate::clients::{BlockSpec, Blocked, BlockedRequest, Caching, Session};
 use crate::config::Settings;
 use crate::node::Node;
 use crate::observe::Call;
@@ -25,7 +25,7 @@ struct BlockedCall {
     blocked: Arc<Blocked>,
     node: Arc<Node>,
     handler: SlotHandler,
-    account: Account,
+    account: UserHandle,
     routing: RouteContext,
     caching: Caching,
     settings: Arc<Settings>,
@@ -37,7 +37,7 @@ pub fn start(
     node: &Arc<Node>,
     session: &mut Session,
     db: &mut SlotGuard<'_>,
-    block: Block,
+    block: BlockSpec,
     handler: SlotHandler,
     Call { command, args }: Call<'_>,
     protocol: Protocol,
@@ -58,7 +58,7 @@ pub fn start(
         blocked: blocked.clone(),
         node: node.clone(),
         handler,
-        account: session.login.account.clone(),
+        account: session.login.handle.clone(),
         routing: RouteContext::new(session, command.flags).for_blocked_request(),
         caching: session.caching(),
         settings: session.settings.clone(),
@@ -74,7 +74,7 @@ impl Waiter for BlockedCall {
     }
 
     fn minds_deletion(&self) -> bool {
-        self.blocked.minds_deletion()
+        self.blocked.unblocks_on_nokey()
     }
 
     fn offer(&self, db: &mut SlotGuard, key: &[u8]) -> Offer {
@@ -89,7 +89,7 @@ impl Waiter for BlockedCall {
         let attempt = || match self.check_acl().and_then(|()| self.check_route(db)) {
             Ok(()) => self.run_again(db),
             Err(Error::Wait(_)) => {
-                self.blocked.nudge();
+                self.blocked.request_recheck();
                 if_unserved = Offer::HeldUp;
                 None
             }
@@ -119,7 +119,7 @@ impl Waiter for BlockedCall {
     }
 
     fn nudge(&self) {
-        self.blocked.nudge();
+        self.blocked.request_recheck();
     }
 }
 
@@ -139,7 +139,7 @@ impl BlockedCall {
         let result = (self.handler)(&mut ctx, args.args());
         let block = ctx.block;
         db.propagate_if_changed(args.args());
-        self.caching.note_reads(db, command, args.args());
+        self.caching.track_reads(db, command, args.args());
         db.author = writer;
         match block {
             Some(block) => {

@@ -3,7 +3,7 @@
 
 use super::route::{self, RouteContext};
 use super::{Dispatcher, node_state};
-use crate::clients::{Block, Session};
+use crate::clients::{BlockSpec, Session};
 use crate::config::Settings;
 use crate::net::Transport;
 use crate::node::Node;
@@ -19,7 +19,7 @@ pub struct Ctx<'a, 's> {
     pub settings: &'a Settings,
     pub transport: Transport,
     /// What to wait for. A blocking command sets this when it finds nothing.
-    pub block: Option<Box<Block>>,
+    pub block: Option<Box<BlockSpec>>,
 }
 
 /// The context of a command about the connection or the node, or of one that does slow work outside
@@ -133,13 +133,13 @@ impl<'a, 's> NodeCtx<'a, 's> {
     /// Advances the replication offset for a change that reaches replicas outside the feed, such as
     /// a cached script. This connection's WAIT then covers that change.
     pub fn advance_repl_offset(&mut self) {
-        self.session.writes.note_commit(self.node.store.mark_note());
+        self.session.writes.set_last_commit(self.node.store.mark_note());
     }
 
     /// Wakes the feed's readers for the connection's writes now, instead of at the end of the
     /// batch.
     pub fn announce_writes(&mut self) {
-        self.session.writes.note_commit(self.locks.take_committed());
+        self.session.writes.set_last_commit(self.locks.take_committed());
         self.session.writes.announce(&self.node.store);
     }
 }

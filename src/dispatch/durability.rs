@@ -23,14 +23,14 @@ const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Holds a batch's replies back until the append-only file has what they show.
 pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
-    let exposure = &mut session.writes.exposure;
-    let confirms_write = has_written && exposure.may_confirm_write;
+    let dependencies = &mut session.writes.dependencies;
+    let confirms_write = has_written && dependencies.may_confirm_write;
     // The reply to a request that waits comes in a later batch.
     if !session.wait.owes_reply() {
-        exposure.may_confirm_write = false;
+        dependencies.may_confirm_write = false;
     }
-    let shows_all = std::mem::take(&mut exposure.has_all_slots) || has_written;
-    let slots = exposure.slots.drain(..);
+    let shows_all = std::mem::take(&mut dependencies.has_all_slots) || has_written;
+    let slots = dependencies.slots.drain(..);
 
     let store = &node.store;
     let progress = &node.persistence.aof.progress;

@@ -8,7 +8,7 @@ use super::held_slot::HeldSlot;
 use super::route::{self, RouteContext};
 use super::slow::is_large_request;
 use super::{Dispatcher, admission, arrival_order, blocking, transaction};
-use crate::clients::{Block, Session};
+use crate::clients::{BlockSpec, Session};
 use crate::node::Node;
 use crate::observe::{Call, Counter};
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result};
@@ -96,7 +96,7 @@ impl Dispatcher {
         session.refresh();
         call_stats::count(node, session, call, start, reply, &result);
         locks.release();
-        session.writes.note_commit(locks.take_committed());
+        session.writes.set_last_commit(locks.take_committed());
         result
     }
 }
@@ -163,7 +163,7 @@ fn run_on_slot(
     db: &mut SlotGuard<'_>,
     session: &mut Session,
     reply: &mut Reply,
-) -> Result<Option<Box<Block>>> {
+) -> Result<Option<Box<BlockSpec>>> {
     db.touching = !session.modes.no_touch;
     if session.pushes.tracking.is_some() {
         db.author = session.author();
@@ -176,7 +176,7 @@ fn run_on_slot(
     session.stats.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
     if session.pushes.tracking.is_some() {
-        session.caching().note_reads(db, command, args);
+        session.caching().track_reads(db, command, args);
         // A copy changes without any write on this node, so the client must not cache it.
         for name in command.keys(args).filter(|key| db.original_of(key).is_some()) {
             session.invalidate_after_reply(name);

@@ -42,7 +42,7 @@ impl<'s> HeldSlot<'s> {
     #[inline]
     pub fn end_request(&mut self, next: Option<&Lookup>, session: &mut Session) {
         let Some((db, since)) = &mut self.0 else { return };
-        session.writes.note_commit(db.commit());
+        session.writes.set_last_commit(db.commit());
         let next_needs_it = next.is_some_and(|lookup| {
             lookup.slot == Some(db.slot())
                 && lookup

@@ -96,7 +96,7 @@ impl Dispatcher {
             if session.settings.appendonly {
                 for lookup in &batch {
                     if let Some(command) = lookup.command {
-                        session.writes.exposure.add(command, lookup.slot);
+                        session.writes.dependencies.add(command, lookup.slot);
                     }
                 }
             }
@@ -170,7 +170,7 @@ impl Dispatcher {
         }
 
         if session.pushes.tracking.is_some() {
-            session.end_caching_exception();
+            session.clear_caching_override();
         }
         // ASKING lasts for one command, or one transaction.
         if was_asking && !session.multi.is_open() && !session.request.has_flag(Flags::SETS_ASKING) {
@@ -185,7 +185,7 @@ impl Dispatcher {
             }
         }
         let may_be_silent = reply_mode != ReplyMode::On || session.modes.reply != ReplyMode::On;
-        if may_be_silent && session.silences(reply_mode) {
+        if may_be_silent && session.suppresses_reply(reply_mode) {
             reply.rewind(mark);
         }
         if session.output.is_closing { Step::EndAfter(Flow::Close) } else { Step::Next }
@@ -199,7 +199,7 @@ impl Dispatcher {
         }
         match session.wait.take_reply() {
             None => {}
-            Some(_) if session.silences(session.modes.reply) => {}
+            Some(_) if session.suppresses_reply(session.modes.reply) => {}
             Some(Ok(done)) => reply.append(done),
             Some(Err(error)) => {
                 let text = error.to_string();
@@ -224,12 +224,12 @@ impl Dispatcher {
         session.stop_blocking(&node.store);
         // `stop_blocking` has had the slot's lock, so the writer that served the request has
         // committed.
-        session.writes.note_commit(Some(node.store.feed.end()));
+        session.writes.set_last_commit(Some(node.store.feed.end()));
         if let Err(Error::Denied(denial)) = &outcome {
             session.stats.calls.reject(command);
             log_denial(node, session, denial, DenialContext::TopLevel);
         }
-        if session.silences(session.modes.reply) {
+        if session.suppresses_reply(session.modes.reply) {
             return;
         }
         match outcome {

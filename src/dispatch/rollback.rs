@@ -47,7 +47,7 @@ impl NodeCtx<'_, '_> {
         let Some(attempt) = self.session.request.attempt.take() else { return };
         self.locks.keep_changes();
         for publication in attempt.publications {
-            self.node.pubsub.publish_held(publication);
+            self.node.pubsub.publish_deferred(publication);
         }
     }
 

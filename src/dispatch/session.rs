@@ -75,9 +75,9 @@ pub fn collect_mail(node: &Node, session: &mut Session, reply: &mut Reply) {
     for mail in all {
         match mail {
             Mail::Push(array) => reply.push_encoded(&array),
-            Mail::Line(line) => reply.encoded(&line),
-            Mail::Notice(notice) => session.write_notice(&notice, reply),
-            Mail::ChannelLeft(channel) => {
+            Mail::Raw(line) => reply.encoded(&line),
+            Mail::Tracking(message) => session.write_tracking_message(&message, reply),
+            Mail::ShardChannelMoved(channel) => {
                 if node.pubsub.unsubscribe(session, ChannelKind::Shard, &channel) {
                     session.pushes.subscriptions.confirm(
                         reply,

@@ -19,7 +19,7 @@ const QUERY_INTERVAL: Duration = Duration::from_millis(20);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Drives all moves, and the cleanups after MIGRATE, for as long as the node runs.
-pub async fn run_mover(migration: &Arc<Migration>) {
+pub async fn run_slot_moves(migration: &Arc<Migration>) {
     tokio::select! {
         never = report_durability(migration) => match never {},
         never = start_tasks(migration) => match never {},

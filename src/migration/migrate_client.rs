@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::migrate_request::{Delivery, Shipment, Target};
+use super::migrate_request::{MigrateOutcome, MigrateRequest, MigrateTarget};
 use crate::clients::CHUNKED_RESTORE_VERSION;
 use crate::net::ReplyHeader;
 use crate::net::client::PeerClient;
@@ -59,7 +59,7 @@ pub struct MigrateClient {
 
 /// A connection that has logged in and selected its database.
 struct TargetConnection {
-    target: Target,
+    target: MigrateTarget,
     client: PeerClient,
     runtime: Arc<OnDemandRuntime>,
     last_used: Instant,
@@ -87,13 +87,13 @@ impl MigrateClient {
 
     /// Sends the keys, and blocks until the target has replied for each, or has failed to. On a worker
     /// it must be called within `block_in_place`.
-    pub fn deliver(&self, shipment: &Shipment) -> Delivery {
-        let mut delivery = Delivery::default();
-        if let Err(failure) = self.send_with_retry(shipment, &mut delivery) {
+    pub fn send_keys(&self, migrate: &MigrateRequest) -> MigrateOutcome {
+        let mut result = MigrateOutcome::default();
+        if let Err(failure) = self.send_with_retry(migrate, &mut result) {
             let code = if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" };
-            delivery.failure = Some((code, failure.to_string()));
+            result.failure = Some((code, failure.to_string()));
         }
-        delivery
+        result
     }
 
     /// Returns the number of idle connections, for `migrate_cached_sockets` in INFO.
@@ -111,37 +111,41 @@ impl MigrateClient {
     }
 
     /// Uses a cached connection if there is one, and a new one if there is none or it was broken.
-    fn send_with_retry(&self, shipment: &Shipment, delivery: &mut Delivery) -> Result<(), Failure> {
-        if let Some(connection) = self.take_cached(&shipment.target) {
-            match self.send(connection, shipment, delivery) {
+    fn send_with_retry(
+        &self,
+        migrate: &MigrateRequest,
+        result: &mut MigrateOutcome,
+    ) -> Result<(), Failure> {
+        if let Some(connection) = self.take_cached(&migrate.target) {
+            match self.send(connection, migrate, result) {
                 // The target may have closed a cached connection just as it was used.
-                Err(failure) if delivery.stored.is_empty() && failure.is_disconnection() => {}
+                Err(failure) if result.stored.is_empty() && failure.is_disconnection() => {}
                 outcome => return outcome,
             }
         }
         let runtime = self.runtime().map_err(|_| Failure::Connecting)?;
         let tls = self.tls.to_members();
-        let connection = TargetConnection::open(runtime, &shipment.target, tls, shipment.timeout)?;
-        self.send(connection, shipment, delivery)
+        let connection = TargetConnection::open(runtime, &migrate.target, tls, migrate.timeout)?;
+        self.send(connection, migrate, result)
     }
 
     /// Sends the keys over one connection, which is cached afterwards unless it has failed.
     fn send(
         &self,
         mut connection: TargetConnection,
-        shipment: &Shipment,
-        delivery: &mut Delivery,
+        migrate: &MigrateRequest,
+        result: &mut MigrateOutcome,
     ) -> Result<(), Failure> {
-        connection.client.timeout = shipment.timeout;
+        connection.client.timeout = migrate.timeout;
         let mut first_refusal = None;
         let mut on_reply = |index, reply| match reply {
-            Ok(()) => delivery.stored.push(index),
+            Ok(()) => result.stored.push(index),
             Err(error) => {
                 first_refusal.get_or_insert(Failure::Refused(error));
             }
         };
-        if let Err(broken) = connection.send_all(shipment, &mut on_reply) {
-            delivery.closed = Some(connection.half_close());
+        if let Err(broken) = connection.send_all(migrate, &mut on_reply) {
+            result.closed = Some(connection.half_close());
             return Err(first_refusal.unwrap_or(broken));
         }
         self.put_cached(connection);
@@ -152,7 +156,7 @@ impl MigrateClient {
     }
 
     /// Takes the cached connection to `target`, unless the target has closed it.
-    fn take_cached(&self, target: &Target) -> Option<TargetConnection> {
+    fn take_cached(&self, target: &MigrateTarget) -> Option<TargetConnection> {
         let mut cached = self.cached.lock();
         let index = cached.iter().rposition(|connection| connection.target == *target)?;
         let connection = cached.remove(index);
@@ -190,7 +194,7 @@ impl TargetConnection {
     /// Connects, and waits for AUTH and SELECT to succeed, so that no key is sent to the wrong place.
     fn open(
         runtime: Arc<OnDemandRuntime>,
-        target: &Target,
+        target: &MigrateTarget,
         tls: Option<TlsConnector>,
         timeout: Duration,
     ) -> Result<TargetConnection, Failure> {
@@ -240,7 +244,7 @@ impl TargetConnection {
     /// Sends every entry, and calls `on_reply` with each one's index and reply, in order.
     fn send_all(
         &mut self,
-        Shipment { entries, replace, .. }: &Shipment,
+        MigrateRequest { entries, replace, .. }: &MigrateRequest,
         on_reply: &mut impl FnMut(usize, TargetReply),
     ) -> Result<(), Failure> {
         let options: &[Arg<'_>] = if *replace { &cmd!["REPLACE"] } else { &[] };

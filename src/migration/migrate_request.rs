@@ -6,8 +6,8 @@ use crate::store::Closed;
 use crate::value::Entry;
 
 /// The keys that one MIGRATE sends, with its options.
-pub struct Shipment {
-    pub target: Target,
+pub struct MigrateRequest {
+    pub target: MigrateTarget,
     pub entries: Vec<Entry>,
     pub replace: bool,
     /// The limit on each wait for the target, not on the whole command.
@@ -16,7 +16,7 @@ pub struct Shipment {
 
 /// The server that MIGRATE sends to. A cached connection is reused only for an equal target.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Target {
+pub struct MigrateTarget {
     pub host: String,
     pub port: u16,
     pub database: i64,
@@ -26,7 +26,7 @@ pub struct Target {
 
 /// The result of sending the keys.
 #[derive(Default)]
-pub struct Delivery {
+pub struct MigrateOutcome {
     /// The indexes of the entries that the target has stored.
     pub stored: Vec<usize>,
     /// The code and text of the first failure.

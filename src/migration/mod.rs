@@ -25,10 +25,10 @@ mod migrate_request;
 
 use std::sync::Arc;
 
-pub use self::driver::run_mover;
+pub use self::driver::run_slot_moves;
 pub use self::import::serve_import;
 use self::migrate_client::MigrateClient;
-pub use self::migrate_request::{Delivery, Shipment, Target};
+pub use self::migrate_request::{MigrateOutcome, MigrateRequest, MigrateTarget};
 use crate::cluster::{Peers, SharedCluster};
 use crate::config::SharedSettings;
 use crate::eviction::Eviction;

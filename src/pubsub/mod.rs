@@ -1,7 +1,7 @@
 //! Pub/Sub and keyspace notifications.
 //!
 //! The publisher's thread posts a message to this node's subscribers, and queues it for the cluster
-//! bus. A separate thread posts the messages that arrive on the bus, in [`PubSub::relay`].
+//! bus. A separate thread posts the messages that arrive on the bus, in [`PubSub::deliver_from_bus`].
 
 mod keyspace_events;
 mod registry;
@@ -13,7 +13,7 @@ use bytes::Bytes;
 use self::keyspace_events::KeyspaceNotifier;
 use self::registry::SubscriberRegistry;
 use crate::clients::{ChannelKind, Session};
-use crate::cluster::{Arrival, Publication, SharedCluster};
+use crate::cluster::{PubSubEvent, Publication, SharedCluster};
 use crate::config::Settings;
 use crate::resp::Info;
 use crate::store::Store;
@@ -21,7 +21,7 @@ use crate::util::time::UnixMillis;
 
 /// A node's subscriptions, and the delivery of messages to them.
 pub struct PubSub {
-    pub hub: Arc<SubscriberRegistry>,
+    pub registry: Arc<SubscriberRegistry>,
     notifier: Arc<KeyspaceNotifier>,
     store: Arc<Store>,
     cluster: Arc<SharedCluster>,
@@ -31,13 +31,13 @@ impl PubSub {
     /// Creates the node's Pub/Sub, and registers it as the listener for the store's keyspace
     /// events.
     pub fn new(store: Arc<Store>, cluster: Arc<SharedCluster>) -> PubSub {
-        let pubsub = PubSub { hub: Arc::default(), notifier: Arc::default(), store, cluster };
-        let hub = pubsub.hub.clone();
+        let pubsub = PubSub { registry: Arc::default(), notifier: Arc::default(), store, cluster };
+        let registry = pubsub.registry.clone();
         let notifier = pubsub.notifier.clone();
         pubsub
             .store
             .listener
-            .get_or_init(|| Box::new(move |event, key| notifier.notify(&hub, event, key)));
+            .get_or_init(|| Box::new(move |event, key| notifier.notify(&registry, event, key)));
         pubsub
     }
 
@@ -49,12 +49,12 @@ impl PubSub {
     pub fn subscribe(&self, session: &mut Session, kind: ChannelKind, name: &[u8]) {
         let name = Bytes::copy_from_slice(name);
         session.pushes.subscriptions.insert(kind, name.clone());
-        self.hub.add(kind, name, &session.client);
+        self.registry.add(kind, name, &session.client);
     }
 
     /// Ends a subscription, and returns whether the connection had it.
     pub fn unsubscribe(&self, session: &mut Session, kind: ChannelKind, name: &[u8]) -> bool {
-        self.hub.remove(kind, name, session.client.id);
+        self.registry.remove(kind, name, session.client.id);
         session.pushes.subscriptions.remove(kind, name)
     }
 
@@ -67,7 +67,7 @@ impl PubSub {
     }
 
     /// Publishes a message that was held back until its script could no longer be undone.
-    pub fn publish_held(&self, publication: Publication) {
+    pub fn publish_deferred(&self, publication: Publication) {
         let Publication { sharded, channel, message } = &publication;
         self.deliver(&publication);
         let copy = || Publication {
@@ -81,12 +81,12 @@ impl PubSub {
 
     /// Delivers the messages from the cluster bus, for as long as the node runs. The bus does not
     /// do that itself, so that no number of subscribers can delay a heartbeat.
-    pub async fn relay(&self) {
+    pub async fn deliver_from_bus(&self) {
         loop {
-            match self.cluster.arrivals.take().await {
-                Arrival::Published(publication) => self.deliver(&publication),
-                Arrival::SlotLeft(slot) => {
-                    self.hub.evict(slot);
+            match self.cluster.pubsub_queue.take().await {
+                PubSubEvent::Published(publication) => self.deliver(&publication),
+                PubSubEvent::SlotLeft(slot) => {
+                    self.registry.remove_shard_channels(slot);
                     // Locking the slot sends the invalidations for its tracked keys. Otherwise
                     // they would wait for the next expiry cycle.
                     if self.store.caches.count() > 0 {
@@ -99,13 +99,13 @@ impl PubSub {
     }
 
     fn deliver(&self, Publication { sharded, channel, message }: &Publication) {
-        self.hub.deliver(*sharded, &channel.as_paged().contiguous(), message.as_paged());
+        self.registry.deliver(*sharded, &channel.as_paged().contiguous(), message.as_paged());
     }
 
     /// Writes its part of INFO's section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
-        info.field("pubsub_channels", self.hub.count_names(ChannelKind::Channel));
-        info.field("pubsub_patterns", self.hub.count_names(ChannelKind::Pattern));
-        info.field("pubsubshard_channels", self.hub.count_names(ChannelKind::Shard));
+        info.field("pubsub_channels", self.registry.count_names(ChannelKind::Channel));
+        info.field("pubsub_patterns", self.registry.count_names(ChannelKind::Pattern));
+        info.field("pubsubshard_channels", self.registry.count_names(ChannelKind::Shard));
     }
 }

@@ -41,10 +41,10 @@ impl SubscriberRegistry {
     }
 
     /// Ends the subscriptions to a slot's shard channels, and tells each subscriber.
-    pub fn evict(&self, slot: Slot) {
+    pub fn remove_shard_channels(&self, slot: Slot) {
         self.0[ChannelKind::Shard as usize].remove_if(&slot, |_, channels| {
             for (channel, subscribers) in channels {
-                post(subscribers, Mail::ChannelLeft(channel.clone()));
+                post(subscribers, Mail::ShardChannelMoved(channel.clone()));
             }
             true
         });

@@ -102,7 +102,7 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
     let is_ipv6 = session.client.local_address.is_ipv6();
     session.transport = Transport { is_secure: stream.is_secure(), is_ipv6 };
     let denied = session.settings.protected_mode
-        && session.login.user.takes_any_password()
+        && session.login.user.is_nopass()
         && !session.client.is_local();
     let counter = if denied { Counter::RejectedConnections } else { Counter::Connections };
     session.stats.counts.add(counter, 1);
@@ -143,7 +143,7 @@ impl Connection<'_> {
             if self.must_read_first() && !self.wait_until_client_reads().await? {
                 return Ok(());
             }
-            self.session.client.idleness.end();
+            self.session.client.idle_timer.stop();
             let waiting = self.query_buffer.waiting();
             let flow = self.dispatcher.run_requests(
                 &mut self.session,
@@ -160,8 +160,8 @@ impl Connection<'_> {
             if self.session.exceeds_output_limit(unsent_bytes) || self.is_evicted() {
                 return Ok(());
             }
-            while let Some(gate) = self.session.output.gates.pop() {
-                gate.await;
+            while let Some(barrier) = self.session.output.barriers.pop() {
+                barrier.await;
             }
             if flow == Flow::CatchUp {
                 continue;
@@ -193,7 +193,7 @@ impl Connection<'_> {
                 Poll::Pending if self.session.expects_mail() && self.session.client.has_mail() => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
-                Poll::Pending => self.session.wait.poll_news(cx).map(|()| Ok(Event::Input)),
+                Poll::Pending => self.session.wait.poll_ready(cx).map(|()| Ok(Event::Input)),
                 polled => polled,
             });
             let event = match time_left {
@@ -214,7 +214,7 @@ impl Connection<'_> {
                         // A lease is usually granted or given back sooner than any timer fires.
                         () = news, if waited < EAGER_PARK => {}
                     }
-                    if self.session.needs_its_client() && self.stream.has_hung_up() {
+                    if self.session.must_check_for_hangup() && self.stream.has_hung_up() {
                         return self.finish(flow).await;
                     }
                 }
@@ -321,7 +321,7 @@ impl Connection<'_> {
             return Poll::Ready(Ok(Event::Killed));
         }
         let written = self.poll_write(cx)?;
-        self.session.note_sent(self.reply.unsent_bytes());
+        self.session.update_soft_limit_timer(self.reply.unsent_bytes());
         let polled = match written {
             Poll::Ready(Event::TurnOver) => written.map(Ok),
             _ if reading => self.poll_read(),
@@ -344,7 +344,7 @@ impl Connection<'_> {
                 std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent()))?;
             self.reply.advance(count);
             self.session.stats.counts.add(Counter::OutputBytes, count as u64);
-            self.session.client.idleness.restart();
+            self.session.client.idle_timer.restart();
             written += count;
         }
         self.input_bytes = 0;
@@ -376,7 +376,7 @@ impl Connection<'_> {
         self.session.request.has_caught_up = false;
         self.session.stats.counts.add(Counter::InputBytes, count as u64);
         self.input_bytes += count;
-        self.session.client.idleness.restart();
+        self.session.client.idle_timer.restart();
         if count == 0 {
             self.input_end = Some(InputEnd::Eof);
         } else {

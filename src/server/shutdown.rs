@@ -59,7 +59,7 @@ impl ShutdownHandler {
                 return;
             }
             self.node.store.set_state(NodeState::SHUTTING_DOWN, false);
-            self.node.shutdown.give_up();
+            self.node.shutdown.report_failure();
         }
     }
 
@@ -67,7 +67,7 @@ impl ShutdownHandler {
     async fn next_request(&mut self) -> Option<Request> {
         let settings = || self.node.settings.get();
         let (cause, options) = tokio::select! {
-            order = self.node.shutdown.next_order() => match order {
+            request = self.node.shutdown.next_request() => match request {
                 ShutdownRequest::Stop(options) => ("SHUTDOWN", options),
                 ShutdownRequest::Abort => return None,
             },

@@ -153,7 +153,7 @@ impl Balancer {
 
     async fn weights_of(&self, id: NodeId) -> io::Result<Weights> {
         if id == self.peers.cluster.view().me().id {
-            return Ok(self.weigh());
+            return Ok(self.own_weights());
         }
         let mut client = self.peers.connect_to_member(id, TIMEOUT).await?;
         let json = client.call(&cmd!["SKEW", "WEIGHTS", Weights::VERSION]).await?;

@@ -21,7 +21,7 @@ const USABLE_MAXMEMORY: f64 = 0.95;
 
 impl Balancer {
     /// Returns what this node tells whoever plans a rebalance.
-    pub fn weigh(&self) -> Weights {
+    pub fn own_weights(&self) -> Weights {
         let settings = self.peers.settings.get();
         let now = UnixMillis::now();
         let mut departed = SlotSet::default();

@@ -67,7 +67,9 @@ impl LocalNode {
         let skew = node.skew.clone();
         threads.spawn("skew-monitor", move |stop| skew.run(stop)).expect("a thread");
         let relayed = node.clone();
-        threads.spawn_async("relay", async move || relayed.pubsub.relay().await).expect("a thread");
+        threads
+            .spawn_async("relay", async move || relayed.pubsub.deliver_from_bus().await)
+            .expect("a thread");
         LocalNode { _threads: threads, dispatcher: Dispatcher::new(node, handlers) }
     }
 

@@ -243,7 +243,7 @@ fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
     let client = ctx.node.clients.get(ClientId(args.integer(2)? as u64));
     let waits = client.map(|client| {
         let mut details = client.details.lock();
-        (details.blocked.clone(), details.waiting.take())
+        (details.blocked.clone(), details.unblock.take())
     });
     let error =
         with_error.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));

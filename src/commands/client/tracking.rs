@@ -95,12 +95,12 @@ fn start(ctx: &mut NodeCtx, mut options: Options) -> Result {
             tracker,
             mode,
             prefixes: BTreeSet::new(),
-            is_excepted: false,
-            owed: Default::default(),
+            has_caching_override: false,
+            pending_invalidations: Default::default(),
         })
     });
     tracking.mode = mode;
-    tracking.tracker.aim(session.client.clone(), options.redirect, options.no_loop);
+    tracking.tracker.configure(session.client.clone(), options.redirect, options.no_loop);
     caches.add(tracking.tracker.clone());
     for prefix in options.prefixes {
         if tracking.prefixes.insert(prefix.into()) {
@@ -191,14 +191,14 @@ fn caching(ctx: &mut NodeCtx, args: Args) -> Result {
             "CLIENT CACHING {answer} is only valid when tracking is enabled in {mode_name} mode."
         )));
     }
-    tracking.is_excepted = true;
+    tracking.has_caching_override = true;
     ctx.reply.ok();
     Ok(())
 }
 
 /// CLIENT GETREDIR
 fn getredir(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.reply.integer(Tracker::describe_redirect(
+    ctx.reply.integer(Tracker::redirect_id(
         ctx.session.pushes.tracking.as_ref().map(|tracking| &*tracking.tracker),
     ));
     Ok(())
@@ -223,14 +223,14 @@ fn trackinginfo(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// Returns the `flags` field of CLIENT TRACKINGINFO.
 fn flags(tracking: &Tracking) -> Vec<&'static str> {
-    let Tracking { mode, is_excepted, .. } = *tracking;
+    let Tracking { mode, has_caching_override, .. } = *tracking;
     let flags = [
         (true, "on"),
         (mode == TrackingMode::Broadcast, "bcast"),
         (mode == TrackingMode::OptIn, "optin"),
-        (mode == TrackingMode::OptIn && is_excepted, "caching-yes"),
+        (mode == TrackingMode::OptIn && has_caching_override, "caching-yes"),
         (mode == TrackingMode::OptOut, "optout"),
-        (mode == TrackingMode::OptOut && is_excepted, "caching-no"),
+        (mode == TrackingMode::OptOut && has_caching_override, "caching-no"),
         (tracking.author().is_some(), "noloop"),
         (tracking.tracker.is_broken(), "broken_redirect"),
     ];

@@ -257,7 +257,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     // Telling replicas of open slots advances the replication offset, and WAIT must cover that.
     let offset = ctx.node.store.feed.end();
     if offset != offset_before {
-        ctx.session.writes.note_commit(Some(offset));
+        ctx.session.writes.set_last_commit(Some(offset));
     }
     reply_once_saved(ctx, "OK")
 }

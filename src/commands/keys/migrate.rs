@@ -14,7 +14,7 @@ use ahash::HashSet;
 use parking_lot::Mutex;
 
 use crate::dispatch::{Command, NodeCtx};
-use crate::migration::{Delivery, Shipment, Target};
+use crate::migration::{MigrateOutcome, MigrateRequest, MigrateTarget};
 use crate::resp::{Args, Begin, Categories, Error, Find, Flags, KeySpec, Parse, Result, cmd};
 use crate::slot::Slot;
 use crate::store::{Cause, Closed, Route, Unanswered};
@@ -91,19 +91,19 @@ fn parse_options(args: Args) -> Result<MigrateOptions> {
 ///   [AUTH password | AUTH2 username password] [KEYS key...]
 fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     let client = &ctx.node.migration.client;
-    migrate_with(ctx, args, |shipment| client.deliver(shipment))
+    migrate_with(ctx, args, |request| client.send_keys(request))
 }
 
-/// Runs MIGRATE, with `deliver` to send the keys.
+/// Runs MIGRATE, with `send_keys` to send the keys.
 pub fn migrate_with(
     ctx: &mut NodeCtx,
     args: Args,
-    deliver: impl FnOnce(&Shipment) -> Delivery,
+    send_keys: impl FnOnce(&MigrateRequest) -> MigrateOutcome,
 ) -> Result {
     let slot = ctx.enter_slot(args)?;
     let MigrateOptions { copy, replace, credentials, .. } = parse_options(args)?;
     let timeout = u64::try_from(args.integer(5)?).ok().filter(|&millis| millis > 0).unwrap_or(1000);
-    let target = Target {
+    let target = MigrateTarget {
         host: String::from_utf8_lossy(&args[1]).into_owned(),
         // Like any port that nothing listens on, a bad one fails to connect.
         port: args.integer(2).ok().and_then(|port| port.try_into().ok()).unwrap_or(0),
@@ -131,15 +131,16 @@ pub fn migrate_with(
         return Ok(());
     };
     ctx.leave_slots();
-    let shipment = Shipment { target, entries, replace, timeout: Duration::from_millis(timeout) };
+    let request =
+        MigrateRequest { target, entries, replace, timeout: Duration::from_millis(timeout) };
     let failure = block_in_place(|| {
-        let Delivery { stored, failure, closed } = deliver(&shipment);
+        let MigrateOutcome { stored, failure, closed } = send_keys(&request);
         if let Some(closed) = closed {
-            put_in_doubt(ctx, slot, &shipment, &stored, closed);
+            put_in_doubt(ctx, slot, &request, &stored, closed);
         }
         let moved = if copy { Vec::new() } else { stored };
         ctx.change_slot(slot, |db| {
-            for key in moved.iter().map(|&index| shipment.entries[index].key()) {
+            for key in moved.iter().map(|&index| request.entries[index].key()) {
                 if db.delete(key) {
                     db.propagate(|| cmd!["UNLINK", key]);
                 }
@@ -148,10 +149,10 @@ pub fn migrate_with(
         let durable =
             if moved.is_empty() { Ok(()) } else { wait_until_deletions_durable(ctx, slot) };
         ctx.change_slot(slot, |db| {
-            shipment.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
+            request.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
         });
         // These may be the last references to large values.
-        drop(shipment);
+        drop(request);
         let not_durable = |why| ("ERR", format!("The keys were moved, but {why}"));
         failure.or(durable.err().map(not_durable))
     });
@@ -164,15 +165,21 @@ pub fn migrate_with(
 
 /// Marks the keys of a migrating slot that the target may have stored without confirming it. They
 /// cannot be changed here until the target is known not to have them.
-fn put_in_doubt(ctx: &NodeCtx, slot: Slot, shipment: &Shipment, stored: &[usize], closed: Closed) {
+fn put_in_doubt(
+    ctx: &NodeCtx,
+    slot: Slot,
+    request: &MigrateRequest,
+    stored: &[usize],
+    closed: Closed,
+) {
     let store = &ctx.node.store;
     let mut keys: HashSet<Box<[u8]>> =
-        shipment.entries.iter().map(|entry| entry.key().into()).collect();
+        request.entries.iter().map(|entry| entry.key().into()).collect();
     for &index in stored {
-        keys.remove(shipment.entries[index].key());
+        keys.remove(request.entries[index].key());
     }
     if !keys.is_empty() && matches!(store.route(slot), Route::Migrating { .. }) {
-        let credentials = shipment.target.credentials.clone();
+        let credentials = request.target.credentials.clone();
         let migrate = Unanswered { keys, credentials, closed: Mutex::new(Some(closed)) };
         store.open_slots.doubts.add(slot, Cause::Unanswered(migrate));
     }

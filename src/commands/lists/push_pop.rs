@@ -5,7 +5,7 @@ use std::ops::Range;
 use ListEnd::{Left, Right};
 
 use super::{is_slow_to_remove, write_one, write_range};
-use crate::clients::Block;
+use crate::clients::BlockSpec;
 use crate::commands::common::{MultiPop, NOT_POSITIVE, choose_key, deadline_in_seconds};
 use crate::dispatch::{Command, Ctx, SlotHandler, is_slow};
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, cmd};
@@ -200,7 +200,7 @@ fn blocking_pop(ctx: &mut Ctx, args: Args, end: ListEnd) -> Result {
             pop_with(ctx, key, end, 1, write_one)?;
             ctx.db.propagate(|| cmd![end.pop_command(), key]);
         }
-        None => ctx.block = Some(Block::on::<List>(keys, deadline)),
+        None => ctx.block = Some(BlockSpec::on::<List>(keys, deadline)),
     }
     Ok(())
 }
@@ -218,7 +218,7 @@ fn multi_pop(ctx: &mut Ctx, args: Args, blocks: bool) -> Result {
             })?;
             ctx.db.propagate(|| cmd![end.pop_command(), key, count]);
         }
-        None => ctx.block = deadline.map(|deadline| Block::on::<List>(keys, deadline)),
+        None => ctx.block = deadline.map(|deadline| BlockSpec::on::<List>(keys, deadline)),
     }
     Ok(())
 }
@@ -242,7 +242,7 @@ fn move_element(
     let source = ctx.db.peek_at::<List>(&args[1])?;
     let Some(element) = source.and_then(|list| list.range(from.range(list, 1)).next()) else {
         ctx.reply.null();
-        ctx.block = deadline.map(|deadline| Block::on::<List>(1..2, deadline));
+        ctx.block = deadline.map(|deadline| BlockSpec::on::<List>(1..2, deadline));
         return Ok(());
     };
     let element = element.bytes();

@@ -71,17 +71,17 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
                 request.host = Some(Host::parse(&args[at]).ok_or(invalid)?);
             }
             b"capa" => {
-                request.takes_end_mark |= args.is(at, "eof");
-                request.takes_new_history |= args.is(at, "psync2");
+                request.capa_eof |= args.is(at, "eof");
+                request.capa_psync2 |= args.is(at, "psync2");
                 if request.node.is_none() {
                     let id = args[at].strip_prefix(NODE_CAPABILITY.as_bytes());
                     request.node = id.and_then(NodeId::parse);
                 }
-                request.takes_notes |= args.is(at, NOTES_CAPABILITY);
+                request.capa_notes |= args.is(at, NOTES_CAPABILITY);
             }
             // Every version gets the same snapshot and stream.
             b"version" => {}
-            b"rdb-only" => request.wants_only_snapshot = args.integer_within(at, 0..=1)? == 1,
+            b"rdb-only" => request.rdb_only = args.integer_within(at, 0..=1)? == 1,
             // These mean something only on a replication link, and never get a reply.
             b"ack" | b"getack" => return Ok(()),
             _ => {
@@ -123,7 +123,7 @@ fn request_sync(ctx: &mut NodeCtx, command: SyncCommand) -> Result {
     } else if node.store.state().contains(NodeState::FOLLOWING) {
         return Err(Error::Wait(WaitReason::RoleChange));
     }
-    ctx.session.kind.sync_request().ask = Some(command);
+    ctx.session.kind.sync_request().command = Some(command);
     ctx.session.output.is_closing = true;
     Ok(())
 }

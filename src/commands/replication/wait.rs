@@ -100,7 +100,7 @@ fn wait_for(ctx: &mut NodeCtx, wanted: Wanted, deadline: UnixMillis) -> Result {
     }
     node.replication.ask_for_acks(acks.repl_offset);
     let (interrupt, interrupted) = oneshot::channel();
-    ctx.session.client.details.lock().waiting = Some(interrupt);
+    ctx.session.client.details.lock().unblock = Some(interrupt);
     let mut role = node.cluster.duty();
     let mut settings = node.settings.subscribe();
     let mut reply = Reply::new(ctx.reply.protocol);

@@ -15,7 +15,7 @@ pub fn command() -> Command {
 /// SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]
 fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() == 2 && args.is(1, "ABORT") {
-        ctx.node.shutdown.order(ShutdownRequest::Abort)?;
+        ctx.node.shutdown.submit(ShutdownRequest::Abort)?;
         ctx.reply.ok();
         return Ok(());
     }
@@ -23,8 +23,8 @@ fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     if options.save != Some(false) {
         ctx.node.scripts.running.refuse_if_overdue(|_| true)?;
     }
-    let mut failures = ctx.node.shutdown.failures();
-    ctx.node.shutdown.order(ShutdownRequest::Stop(options))?;
+    let mut failures = ctx.node.shutdown.watch_failures();
+    ctx.node.shutdown.submit(ShutdownRequest::Stop(options))?;
     // Only a failure gets a reply. Otherwise the connection closes with the process, so that a
     // client can rely on the ports being free.
     ctx.session.wait = Wait::for_reply(async move {

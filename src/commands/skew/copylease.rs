@@ -59,7 +59,7 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
         let mut recall = Reply::default();
         recall.bulks([b"RECALL", key]);
         if let Some(client) = client.upgrade() {
-            client.post(Mail::Line(recall.into_bytes().into()));
+            client.post(Mail::Raw(recall.into_bytes().into()));
         }
     };
     if !ctx.session.kind.is_copy_holder() {
@@ -146,7 +146,7 @@ fn grant_lease(
     node_state::check(store, Flags::READONLY)?;
     // The reply must wait for the append-only file, and the command table does not declare its key.
     if ctx.session.settings.appendonly {
-        ctx.session.writes.exposure.slots.push(slot);
+        ctx.session.writes.dependencies.slots.push(slot);
     }
     let entry = db.read(key).cloned();
     db.end_command();

@@ -156,7 +156,7 @@ fn weights(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, Weights::VERSION) {
         return Err(Error::new(format!("only version {} is known here", Weights::VERSION)));
     }
-    let json = block_in_place(|| serde_json::to_vec(&ctx.node.balancer.weigh()));
+    let json = block_in_place(|| serde_json::to_vec(&ctx.node.balancer.own_weights()));
     ctx.reply.bulk(json.expect("its keys are strings"));
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::output::{ReplyFormat, take_ranks};
 use super::range::remove_range;
-use crate::clients::Block;
+use crate::clients::BlockSpec;
 use crate::commands::common::large_replies::write_from;
 use crate::commands::common::{MultiPop, NOT_POSITIVE, choose_key, deadline_in_seconds};
 use crate::dispatch::{Command, Ctx, SlotHandler};
@@ -84,7 +84,7 @@ fn bzpop(ctx: &mut Ctx, args: Args, end: ScoreEnd) -> Result {
     let keys = 1..args.len() - 1;
     let deadline = deadline_in_seconds(ctx, args, keys.end)?;
     let Some(key) = choose_key(ctx, args, keys.clone(), 3) else {
-        ctx.block = Some(Block::on::<SortedSet>(keys, deadline));
+        ctx.block = Some(BlockSpec::on::<SortedSet>(keys, deadline));
         return Ok(());
     };
     pop(ctx, key, end, 1, |reply, set, ranks| {
@@ -102,7 +102,7 @@ fn zmpop(ctx: &mut Ctx, args: Args, blocks: bool) -> Result {
     let request = MultiPop::parse(args, numkeys_at, ENDS)?;
     let deadline = if blocks { Some(deadline_in_seconds(ctx, args, 1)?) } else { None };
     let Some(key) = choose_key(ctx, args, request.keys.clone(), 2) else {
-        ctx.block = deadline.map(|deadline| Block::on::<SortedSet>(request.keys, deadline));
+        ctx.block = deadline.map(|deadline| BlockSpec::on::<SortedSet>(request.keys, deadline));
         return Ok(());
     };
     pop(ctx, key, request.end, request.count, |reply, set, ranks| {

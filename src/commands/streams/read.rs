@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::replies::{EntryRange, write_entries};
 use super::{ConsumerNames, SLOW_ENTRIES, groups, ids, propagate};
-use crate::clients::Block;
+use crate::clients::BlockSpec;
 use crate::commands::common::deadline_in_millis;
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, OwnedArgs, Parse, Protocol, Result};
@@ -238,7 +238,7 @@ impl<'a> ReadRequest<'a> {
         &self,
         ctx: &mut Ctx,
         mut write: impl FnMut(&mut Ctx, &[u8], &[u8]) -> Result<bool>,
-    ) -> Result<Option<Box<Block>>> {
+    ) -> Result<Option<Box<BlockSpec>>> {
         let start = ctx.reply.mark();
         let is_map = ctx.reply.protocol == Protocol::Resp3;
         let mut served = 0;
@@ -256,7 +256,9 @@ impl<'a> ReadRequest<'a> {
         }
         if served == 0 {
             ctx.reply.null_array();
-            return Ok(self.deadline.map(|until| Block::on::<Stream>(self.keys.clone(), until)));
+            return Ok(self
+                .deadline
+                .map(|until| BlockSpec::on::<Stream>(self.keys.clone(), until)));
         }
         ctx.reply
             .insert(start, |reply| if is_map { reply.map(served) } else { reply.array(served) });

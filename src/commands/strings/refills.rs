@@ -2,7 +2,7 @@
 
 use super::set::{SET, positive_deadline, set_and_propagate};
 use super::string_of;
-use crate::clients::Block;
+use crate::clients::BlockSpec;
 use crate::commands::common::{ExpireFormat, deadline_in_millis};
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result};
@@ -47,7 +47,7 @@ fn getlease(ctx: &mut Ctx, args: Args) -> Result {
         ctx.reply.null();
     } else if let Some(refill) = ctx.db.refill(key) {
         reply_neither(ctx.reply);
-        ctx.block = Some(Block::on_any(1..2, refill.deadline, reply_neither));
+        ctx.block = Some(BlockSpec::on_any(1..2, refill.deadline, reply_neither));
     } else if let Route::Replicated { owner, .. } = ctx.db.store().route(ctx.db.slot()) {
         return Err(Error::Moved(ctx.db.slot(), owner.seen_from(ctx.transport)));
     } else {

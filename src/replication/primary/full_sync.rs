@@ -30,7 +30,7 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     let replication = connection.replication;
     let request = &connection.request;
     let settings = replication.settings.get();
-    let is_diskless = settings.repl_diskless_sync && request.takes_end_mark;
+    let is_diskless = settings.repl_diskless_sync && request.capa_eof;
     if is_diskless && !settings.repl_diskless_sync_delay.is_zero() {
         keep_alive(connection, output, tokio::time::sleep(settings.repl_diskless_sync_delay))
             .await?;
@@ -43,12 +43,12 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     });
     let (snapshot, start) = keep_alive(connection, output, taken).await??;
     let (cursor, from) = start.ok_or_else(|| io::Error::other("this node awaits its own data"))?;
-    if !request.wants_only_snapshot {
+    if !request.rdb_only {
         connection.cursor.get_or_init(|| cursor);
     }
     connection.update(|replica| replica.joined_at = from.position);
     info!("Sending replica {} a snapshot at offset {}", connection.name(), from.position);
-    if request.ask != Some(SyncCommand::Sync) {
+    if request.command != Some(SyncCommand::Sync) {
         let line = format!("+FULLRESYNC {} {}\r\n", from.history, from.position);
         output.write_all(line.as_bytes()).await?;
     }
@@ -74,7 +74,7 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     encoder.await??;
     if !is_diskless {
         connection.update(|replica| replica.stage = SyncStage::Online);
-    } else if !request.wants_only_snapshot {
+    } else if !request.rdb_only {
         // The replica looks for the mark only in the last bytes to arrive, so nothing may follow it
         // until the replica has sent an ACK.
         connection.wait_until_online().await;

@@ -115,7 +115,7 @@ impl<'a> ReplicaConnection<'a> {
             self.count(Counter::FullSyncs, 1);
             full_sync::send(self, &mut output).await?;
         }
-        if self.request.wants_only_snapshot {
+        if self.request.rdb_only {
             return output.shutdown().await;
         }
         self.send_feed(&mut output).await
@@ -123,7 +123,7 @@ impl<'a> ReplicaConnection<'a> {
 
     /// Replies CONTINUE and returns true, if the backlog still has the offset that PSYNC asked for.
     async fn try_partial_sync(&self, output: &mut Output<'_>) -> io::Result<bool> {
-        let Some(SyncCommand::Psync(Some(from))) = self.request.ask else { return Ok(false) };
+        let Some(SyncCommand::Psync(Some(from))) = self.request.command else { return Ok(false) };
         let Some((cursor, replid)) = self.replication.store.feed.follow_from(from) else {
             self.count(Counter::RefusedPartialSyncs, 1);
             return Ok(false);
@@ -136,7 +136,7 @@ impl<'a> ReplicaConnection<'a> {
             replica.applied = from.position;
             replica.joined_at = from.position;
         });
-        let reply = if self.request.takes_new_history {
+        let reply = if self.request.capa_psync2 {
             format!("+CONTINUE {replid}\r\n")
         } else {
             "+CONTINUE\r\n".to_owned()
@@ -149,7 +149,7 @@ impl<'a> ReplicaConnection<'a> {
     async fn send_feed(&self, output: &mut Output<'_>) -> io::Result<()> {
         let feed = &self.replication.store.feed;
         let cursor = self.cursor.get().expect("it has synced");
-        let mut notes = self.request.takes_notes.then(|| NoteSender::new(self.replication));
+        let mut notes = self.request.capa_notes.then(|| NoteSender::new(self.replication));
         let mut feed_changes = feed.news();
         loop {
             // The end is read before the notes, so that no command overtakes an earlier note.
@@ -212,7 +212,7 @@ impl<'a> ReplicaConnection<'a> {
             let (is_online, last_heard) =
                 self.read(|replica| (replica.is_online(), replica.last_heard));
             // A replica that used the old SYNC never sends an ACK.
-            let may_be_silent = is_online && self.request.ask == Some(SyncCommand::Sync);
+            let may_be_silent = is_online && self.request.command == Some(SyncCommand::Sync);
             if !may_be_silent && last_heard.elapsed() > session.settings.repl_timeout {
                 return Err(io::Error::other("it was silent for repl-timeout"));
             }

@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tracing::{debug, warn};
 
 use crate::cluster::{
-    Arrival, BusAccess, DecodeError, Frame, LinkId, Message, Publication, PublicationHead,
+    BusAccess, DecodeError, Frame, LinkId, Message, PubSubEvent, Publication, PublicationHead,
 };
 use crate::net::tls::Stream;
 use crate::node::Node;
@@ -122,7 +122,7 @@ impl LinkTask {
         if self.node.cluster.may_publish(self.id, sender, || bus_access(&self.node)) {
             let channel = read_paged(reader, channel_len).await?;
             let message = read_paged(reader, message_len).await?;
-            self.node.cluster.arrivals.add(Arrival::Published(Publication {
+            self.node.cluster.pubsub_queue.add(PubSubEvent::Published(Publication {
                 sharded,
                 channel,
                 message,

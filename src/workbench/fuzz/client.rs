@@ -51,7 +51,7 @@ impl<'n> FuzzClient<'n> {
     }
 
     fn run(&mut self) -> (Flow, Vec<u8>) {
-        _ = self.connection.session.wait.poll_news(&mut Context::from_waker(Waker::noop()));
+        _ = self.connection.session.wait.poll_ready(&mut Context::from_waker(Waker::noop()));
         let flow = self.connection.take_turn();
         let bytes = read(&mut self.connection.reply);
         (if self.connection.reply.is_empty() { flow } else { Flow::Close }, bytes)

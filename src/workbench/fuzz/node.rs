@@ -15,7 +15,7 @@ use crate::cluster::{Cluster, MoveCheckpoint, Revision};
 use crate::commands::migrate_with;
 use crate::config::Settings;
 use crate::dispatch::Handlers;
-use crate::migration::Delivery;
+use crate::migration::MigrateOutcome;
 use crate::node::Node;
 use crate::slot::Slot;
 use crate::store::{Event, Locks, NodeState};
@@ -139,7 +139,7 @@ fn unplugged_handlers() -> &'static Handlers {
         let mut handlers = Handlers::new(crate::commands::all());
         handlers.replace("migrate", |ctx, args| {
             let failure = Some(("IOERR", "this node is unplugged".into()));
-            migrate_with(ctx, args, |_| Delivery { stored: vec![0], failure, closed: None })
+            migrate_with(ctx, args, |_| MigrateOutcome { stored: vec![0], failure, closed: None })
         });
         handlers
     });

@@ -11,7 +11,7 @@ use super::publish::Publication;
 use crate::slot::Slot;
 
 /// An event in the cluster that concerns this node's subscribers.
-pub enum Arrival {
+pub enum PubSubEvent {
     /// Another node has published a message.
     Published(Publication),
     /// A slot has left this shard, which ends the subscriptions to its shard channels.
@@ -20,24 +20,24 @@ pub enum Arrival {
 
 /// The events that wait for delivery, in order.
 #[derive(Default)]
-pub struct Arrivals {
+pub struct PubSubQueue {
     queue: Mutex<State>,
     filled: Notify,
 }
 
 #[derive(Default)]
 struct State {
-    events: VecDeque<Arrival>,
+    events: VecDeque<PubSubEvent>,
     /// The memory of the queued messages.
     bytes: usize,
     dropped: u64,
 }
 
-impl Arrivals {
+impl PubSubQueue {
     /// Queues an event. A published message is dropped instead if the queue is full.
-    pub fn add(&self, event: Arrival) {
+    pub fn add(&self, event: PubSubEvent) {
         let mut queue = self.queue.lock();
-        if let Arrival::Published(publication) = &event {
+        if let PubSubEvent::Published(publication) = &event {
             if queue.bytes >= Publication::MAX_QUEUED_BYTES {
                 queue.dropped += 1;
                 return;
@@ -50,7 +50,7 @@ impl Arrivals {
     }
 
     /// Waits for the next event.
-    pub async fn take(&self) -> Arrival {
+    pub async fn take(&self) -> PubSubEvent {
         loop {
             if let Some(event) = self.try_take() {
                 return event;
@@ -59,10 +59,10 @@ impl Arrivals {
         }
     }
 
-    fn try_take(&self) -> Option<Arrival> {
+    fn try_take(&self) -> Option<PubSubEvent> {
         let mut queue = self.queue.lock();
         let event = queue.events.pop_front()?;
-        if let Arrival::Published(publication) = &event {
+        if let PubSubEvent::Published(publication) = &event {
             queue.bytes -= publication.memory_bytes();
         }
         Some(event)
