@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::client::Client;
 use crate::config::SharedSettings;
-use crate::observe::{Call, Calls, Stats};
+use crate::observe::{Call, CallCounts, Stats};
 use crate::resp::{CommandSpec, Error, OwnedArgs, Protocol, Reply, Result};
 use crate::slot::Slot;
 use crate::store::{Store, Waiter};
@@ -255,7 +255,7 @@ impl BlockedRequest {
     /// Counts the call, now that its wait has ended.
     fn count(&self, nanos: u64, has_failed: bool) {
         let settings = self.settings.get();
-        let mut calls = Calls::default();
+        let mut calls = CallCounts::default();
         calls.count(self.command, nanos, has_failed, &settings);
         self.stats.commands.flush(self.client.worker, &mut calls);
         let call = Call { command: self.command, args: self.args.args() };

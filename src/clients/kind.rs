@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::chunked_restore::ChunkedRestore;
 use crate::cluster::{Host, NodeId, SlotMoveId};
 use crate::slot::SlotSet;
-use crate::store::{Lessee, ReplPosition};
+use crate::store::{CopyHolder, ReplPosition};
 use crate::value::Changes;
 
 /// The use of a connection, with the state that this use needs.
@@ -19,7 +19,7 @@ pub enum ClientKind {
     /// A node whose MIGRATE is sending a huge value in chunks.
     ChunkedRestore(Box<ChunkedRestore>),
     /// A node that holds copies of this node's hot keys.
-    CopyHolder(Arc<Lessee>),
+    CopyHolder(Arc<CopyHolder>),
     /// An admin command that follows the changes to a key while it splits that key.
     KeyFollower(Box<FollowedKey>),
 }

@@ -59,7 +59,7 @@ impl Monitors {
         };
         let mut line =
             format!("+{}.{:06} [0 {origin}]", now.as_secs(), now.subsec_micros()).into_bytes();
-        for arg in call.public_words() {
+        for arg in call.redacted_args() {
             line.extend_from_slice(b" \"");
             for &byte in arg.pieces().flatten() {
                 escape(byte, &mut line);

@@ -17,7 +17,7 @@ use crate::acl::Login;
 use crate::cluster::Publication;
 use crate::config::{Settings, SharedSettings};
 use crate::net::Transport;
-use crate::observe::{Calls, Counter, Counts, Sampling, Stats};
+use crate::observe::{CallCounts, CallSampler, Counter, Counts, Stats};
 use crate::resp::{CommandSpec, Error, Flags, Limits, Protocol};
 use crate::store::{SlotGuard, Store, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
@@ -97,10 +97,10 @@ pub struct Pushes {
 #[derive(Default)]
 pub struct SessionStats {
     pub counts: Counts,
-    pub calls: Calls,
+    pub calls: CallCounts,
     /// Samples requests for the skew monitor. A session that replays writes has none, since those
     /// are no client's traffic.
-    pub sampling: Option<Sampling>,
+    pub sampling: Option<CallSampler>,
 }
 
 impl Session {

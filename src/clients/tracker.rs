@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::client::{Client, ClientId};
 use super::mailbox::Mail;
 use crate::resp::{Protocol, Reply};
-use crate::store::{Author, Cache};
+use crate::store::{Author, ClientCache};
 
 const CHANNEL: &str = "__redis__:invalidate";
 
@@ -101,7 +101,7 @@ impl Tracker {
     }
 }
 
-impl Cache for Tracker {
+impl ClientCache for Tracker {
     fn is_open(&self) -> bool {
         self.receivers.lock().is_some()
     }

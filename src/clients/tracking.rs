@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::session::Session;
 use super::tracker::Tracker;
 use crate::resp::{Args, Categories, CommandSpec, Flags};
-use crate::store::{Author, Cache, SlotGuard, Store};
+use crate::store::{Author, ClientCache, SlotGuard, Store};
 
 /// The state of a connection that has tracking on.
 pub struct Tracking {
@@ -36,7 +36,7 @@ pub enum TrackingMode {
 #[derive(Default)]
 pub struct Caching {
     /// The client's tracker, if the keys that the request reads are to be tracked.
-    cache: Option<Arc<dyn Cache>>,
+    cache: Option<Arc<dyn ClientCache>>,
     /// The client's identity under NOLOOP, so that its own writes send it no invalidation.
     pub author: Option<Author>,
 }
@@ -76,7 +76,7 @@ impl Session {
     /// Returns the tracking that applies to the current request.
     pub fn caching(&self) -> Caching {
         let Some(tracking) = &self.pushes.tracking else { return Caching::default() };
-        let cache: Option<Arc<dyn Cache>> =
+        let cache: Option<Arc<dyn ClientCache>> =
             if tracking.tracks_reads() { Some(tracking.tracker.clone()) } else { None };
         Caching { cache, author: tracking.author() }
     }
@@ -124,7 +124,7 @@ impl Session {
         if let Some(tracking) = self.pushes.tracking.take() {
             let Tracking { tracker, prefixes, .. } = *tracking;
             tracker.close();
-            store.caches.remove(&*tracker, prefixes.iter().map(|prefix| &**prefix));
+            store.client_caches.remove(&*tracker, prefixes.iter().map(|prefix| &**prefix));
             self.client.details.lock().tracker = None;
         }
     }

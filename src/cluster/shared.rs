@@ -157,7 +157,7 @@ impl SharedCluster {
         let has_work = machine.has_work();
         drop(machine);
         if open_slots_changed {
-            self.store.mark_note();
+            self.store.advance_repl_offset();
         }
         if has_work {
             self.has_work.notify_one();

@@ -6,11 +6,11 @@ use super::node_state;
 use crate::acl::DenialContext;
 use crate::clients::{ReplyMode, Session};
 use crate::config::Permission;
-use crate::eviction::{OUT_OF_MEMORY, Room};
+use crate::eviction::{EvictionOutcome, OUT_OF_MEMORY};
 use crate::node::Node;
 use crate::observe::Call;
 use crate::resp::{Args, CommandSpec, Denial, Error, Flags, Protocol, Result, WaitReason};
-use crate::store::{Limit, Locks};
+use crate::store::{EvictionConfig, Locks};
 
 /// Checks a request's arity, its user's permissions and the node's state, and evicts if the node is
 /// over `maxmemory`. `command` is `None` if the table has no such command.
@@ -33,7 +33,7 @@ pub fn admit(
             .map_err(|error| reject(node, session, Some(command), args, error))?;
     }
     session.request.is_out_of_memory = false;
-    if node.store.needs_eviction(&Limit::of(&session.settings)) {
+    if node.store.needs_eviction(&EvictionConfig::of(&session.settings)) {
         held.unlock();
         evict(node, session, command, args)?;
     }
@@ -177,12 +177,14 @@ fn evict(
     }
     let needs_memory = flags.contains(Flags::DENYOOM);
     match node.eviction.evict_for_request(&session.settings, session.request.now) {
-        Room::Blocked if needs_memory => Err(Error::Wait(WaitReason::Eviction)),
-        Room::Exhausted if needs_memory && command.key_positions(args).next().is_none() => {
+        EvictionOutcome::Blocked if needs_memory => Err(Error::Wait(WaitReason::Eviction)),
+        EvictionOutcome::Exhausted
+            if needs_memory && command.key_positions(args).next().is_none() =>
+        {
             Err(reject(node, session, Some(command), args, OUT_OF_MEMORY))
         }
         room => {
-            session.request.is_out_of_memory = room == Room::Exhausted;
+            session.request.is_out_of_memory = room == EvictionOutcome::Exhausted;
             Ok(())
         }
     }
@@ -191,7 +193,7 @@ fn evict(
 /// Evicts before any request of a client with CLIENT TRACKING. As in Redis, it then gets the
 /// invalidations for the evicted keys before the reply.
 pub fn evict_for_tracking_client(node: &Node, session: &Session) {
-    if node.store.is_over(&Limit::of(&session.settings)) {
+    if node.store.is_over_maxmemory(&EvictionConfig::of(&session.settings)) {
         node.eviction.evict_for_request(&session.settings, session.request.now);
     }
 }

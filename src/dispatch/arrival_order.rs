@@ -41,7 +41,7 @@ pub fn catch_up_before_write(
         return Ok(());
     }
     let may_break_watch = db.has_watches() && session.multi.watched.is_empty();
-    if command.flags.contains(Flags::ORDERED) || may_break_watch || node.store.announces_writes() {
+    if command.flags.contains(Flags::ORDERED) || may_break_watch || node.store.notifies_writes() {
         return catch_up(node, session);
     }
     Ok(())

@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use crate::node::Node;
 use crate::resp::{Args, CommandSpec, Flags, Group, QueryBuffer};
 use crate::slot::Slot;
-use crate::store::{Hints, Intent, lease};
+use crate::store::{PrefetchHints, PrefetchIntent, lease};
 use crate::value::hash_key;
 
 /// The number of requests, and roughly of keys, whose cache misses are overlapped.
@@ -26,7 +26,7 @@ pub type Batch = ArrayVec<Lookup, BATCH_SIZE>;
 
 /// Fills `batch` from the front of `query_buffer`, with at least one request if any is waiting.
 pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
-    let mut hints = Hints::default();
+    let mut hints = PrefetchHints::default();
     let mut previous = None;
     batch.clear();
     while batch.len() < query_buffer.waiting() && batch.len().max(hints.len()) < BATCH_SIZE {
@@ -37,7 +37,7 @@ pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
         batch.push(Lookup { command, slot });
     }
     if hints.len() > 1 {
-        hints.follow(&node.store);
+        hints.prefetch(&node.store);
     }
 }
 
@@ -48,7 +48,7 @@ fn add_keys<'a>(
     node: &Node,
     command: &CommandSpec,
     args: Args<'a>,
-    hints: &mut Hints,
+    hints: &mut PrefetchHints,
     previous: &mut Option<(&'a [u8], Slot)>,
 ) -> Option<Slot> {
     let fixed_keys =
@@ -71,7 +71,8 @@ fn add_keys<'a>(
     if let Some(keys) = fixed_keys
         && keys.last < 0
     {
-        let others = (first + keys.step..args.len()).step_by(keys.step).take(hints.room());
+        let others =
+            (first + keys.step..args.len()).step_by(keys.step).take(hints.remaining_capacity());
         for key in others.filter_map(|position| args.paged(position).flat()) {
             hints.add(&node.store, slot, key, intent);
         }
@@ -82,18 +83,18 @@ fn add_keys<'a>(
 /// Guesses what a request does with its key, from its command's group. A wrong guess costs only a
 /// needless load.
 #[inline]
-fn intent(command: &CommandSpec, args: Args<'_>) -> Intent {
+fn intent(command: &CommandSpec, args: Args<'_>) -> PrefetchIntent {
     let writes = command.flags.intersects(Flags::WRITE | Flags::RUNS_SCRIPT);
     let member_at = match command.group {
         Group::Hash | Group::Set => Some(2),
         Group::SortedSet => Some(args.len() - 1),
         Group::List | Group::Stream => None,
-        _ => return Intent { writes, enters: false, member: None },
+        _ => return PrefetchIntent { writes, reads_collection: false, member: None },
     };
     let names_member = command.flags.contains(Flags::PREFETCH_MEMBER) && args.len() > 2;
     let member = match member_at {
         Some(position) if names_member => args.paged(position).flat().map(hash_key),
         _ => None,
     };
-    Intent { writes, enters: true, member }
+    PrefetchIntent { writes, reads_collection: true, member }
 }

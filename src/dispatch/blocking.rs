@@ -42,7 +42,7 @@ pub fn start(
     Call { command, args }: Call<'_>,
     protocol: Protocol,
 ) -> Result {
-    if db.shows_copies() {
+    if db.has_pinned_copies() {
         return Err(Error::new("A copy cannot be waited for. Use the original"));
     }
     let request = BlockedRequest {
@@ -73,7 +73,7 @@ impl Waiter for BlockedCall {
         self.blocked.keys()
     }
 
-    fn minds_deletion(&self) -> bool {
+    fn wakes_on_deletion(&self) -> bool {
         self.blocked.unblocks_on_nokey()
     }
 
@@ -106,7 +106,7 @@ impl Waiter for BlockedCall {
         // spite of ASK or TRYAGAIN. One that has a time for a retry, or that must hear of its key's
         // deletion, is redirected at once.
         let outlasts_move =
-            || self.blocked.retry_after() == UnixMillis::NEVER && !self.minds_deletion();
+            || self.blocked.retry_after() == UnixMillis::NEVER && !self.wakes_on_deletion();
         match self.check_route(db) {
             Ok(()) => !self.keys().iter().any(|key| db.offer_again(self, key)),
             Err(Error::Wait(_)) => false,

@@ -34,7 +34,7 @@ pub fn load<'k>(
         let Some(original) = db.original_of(key) else { continue };
         let now = Moment::now();
         let began = lease_wait_since.unwrap_or(now);
-        match db.show_copy(original, began, now) {
+        match db.pin_copy(original, began, now) {
             CopyLookup::Hit(..) => {}
             CopyLookup::TooLarge => return Err(too_large(original)),
             CopyLookup::Pending(_) if now - began < LEASE_TIMEOUT => {

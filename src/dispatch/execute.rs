@@ -114,8 +114,8 @@ fn needs_no_routing(
         && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
     has_one_key
         && !session.request.is_out_of_memory
-        && db.store().serves_plainly(db.slot())
-        && db.is_staying()
+        && db.store().is_owned_and_up(db.slot())
+        && db.can_skip_key_checks()
         && db.store().state().is_empty()
 }
 
@@ -134,7 +134,8 @@ pub(super) fn try_run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Resul
     let start = CallStart::now(ctx.session, ctx.reply);
     let result = match ctx.dispatcher.handler(call.command) {
         Handler::Slot(handler) => {
-            let slot = call.command.first_slot(args).or(ctx.locks.home()).unwrap_or(Slot::FIRST);
+            let slot =
+                call.command.first_slot(args).or(ctx.locks.first_slot()).unwrap_or(Slot::FIRST);
             let outcome =
                 ctx.locks.with(slot, |db| run_on_slot(handler, call, db, ctx.session, ctx.reply));
             // A nested command cannot block, so its reply for finding nothing stands.
@@ -164,7 +165,7 @@ fn run_on_slot(
     session: &mut Session,
     reply: &mut Reply,
 ) -> Result<Option<Box<BlockSpec>>> {
-    db.touching = !session.modes.no_touch;
+    db.touches_keys = !session.modes.no_touch;
     if session.pushes.tracking.is_some() {
         db.author = session.author();
     }

@@ -7,7 +7,7 @@ use super::batch::Lookup;
 use crate::clients::Session;
 use crate::resp::Flags;
 use crate::slot::Slot;
-use crate::store::{Busy, SlotGuard, Store};
+use crate::store::{LockBusy, SlotGuard, Store};
 use crate::util::time::Ticks;
 
 /// The longest that a lock is kept across requests. It is well within the time for which other
@@ -27,7 +27,7 @@ impl<'s> HeldSlot<'s> {
         store: &'s Store,
         session: &Session,
         slot: Slot,
-    ) -> std::result::Result<&mut SlotGuard<'s>, Busy> {
+    ) -> std::result::Result<&mut SlotGuard<'s>, LockBusy> {
         match &mut self.0 {
             Some((db, _)) => Ok(db),
             none => {

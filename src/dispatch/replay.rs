@@ -163,7 +163,7 @@ fn decodes_before_locking(calls: &[(&'static CommandSpec, Args<'_>)]) -> bool {
 
 /// Returns whether this replica lacks keys that its primary has, so that a command may well fail.
 fn has_evicted_as_replica(store: &Store) -> bool {
-    store.evictor.has_diverged.load(Relaxed) && store.state().contains(NodeState::REPLICA)
+    store.eviction.has_diverged.load(Relaxed) && store.state().contains(NodeState::REPLICA)
 }
 
 /// Raises `proto-max-bulk-len` in the session's settings, since a write that was accepted once must

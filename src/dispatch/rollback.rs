@@ -59,6 +59,6 @@ impl NodeCtx<'_, '_> {
             return false;
         }
         self.locks.has_multi_slot_lock()
-            || self.locks.home().is_some_and(|slot| store.route(slot).is_open())
+            || self.locks.first_slot().is_some_and(|slot| store.route(slot).is_open())
     }
 }

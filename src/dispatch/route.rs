@@ -9,7 +9,7 @@ use crate::eviction::OUT_OF_MEMORY;
 use crate::net::{Endpoints, Transport};
 use crate::resp::{Error, Flags, Result, WaitReason};
 use crate::slot::Slot;
-use crate::store::{Doubt, NodeState, Route, SlotGuard};
+use crate::store::{InDoubtKeys, NodeState, Route, SlotGuard};
 use crate::util::time::Moment;
 
 /// What decides where a request may run, besides its keys.
@@ -141,7 +141,7 @@ fn check_leases<'k>(
     }
     let may_write = flags.contains(Flags::WRITE)
         || (is_transaction_or_script && flags.contains(Flags::MAY_WRITE));
-    if db.has_lent() && may_write && !flags.contains(Flags::IN_SCRIPT) {
+    if db.has_leases() && may_write && !flags.contains(Flags::IN_SCRIPT) {
         // Every key is recalled before the request waits, so that the recalls overlap.
         let mut have_all_ended = true;
         for key in keys.clone() {
@@ -170,7 +170,7 @@ pub fn check_redirection<'k>(
 ) -> Result {
     let store = db.store();
     let slot = db.slot();
-    let route = if store.serves_plainly(slot) { Route::Owned } else { store.route(slot) };
+    let route = if store.is_owned_and_up(slot) { Route::Owned } else { store.route(slot) };
     if route == Route::Unassigned {
         return Err(Error::SlotNotServed);
     }
@@ -245,7 +245,7 @@ pub fn check_doubt(db: &SlotGuard<'_>, key: &[u8], flags: Flags) -> Result {
     if is_here && !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
         return Ok(());
     }
-    match db.store().open_slots.doubts.about(db.slot(), key, is_here) {
+    match db.store().open_slots.in_doubt.find_key(db.slot(), key, is_here) {
         Some(doubt) => Err(refusal_for(&doubt)),
         None => Ok(()),
     }
@@ -253,7 +253,7 @@ pub fn check_doubt(db: &SlotGuard<'_>, key: &[u8], flags: Flags) -> Result {
 
 /// Returns the error for a request that needs a key in doubt. The request waits at first, and gets
 /// TRYAGAIN once the target is overdue.
-pub fn refusal_for(doubt: &Doubt) -> Error {
+pub fn refusal_for(doubt: &InDoubtKeys) -> Error {
     if !doubt.is_overdue.load(Relaxed) {
         return Error::Wait(WaitReason::SlotMove);
     }

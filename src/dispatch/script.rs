@@ -36,7 +36,7 @@ impl<'a> Script<'a> {
             return Ok(());
         }
         let commands = self.command_needs(ctx.node);
-        if commands.order || ctx.node.store.announces_writes() {
+        if commands.order || ctx.node.store.notifies_writes() {
             arrival_order::catch_up(ctx.node, ctx.session)?;
         }
         if self.key_count == 0 || commands.whole_node || self.needs.may_leave_slot() {

@@ -17,7 +17,7 @@ use crate::node::Node;
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result, WaitReason};
 use crate::scripting::{Fate, Host, LongRun};
 use crate::slot::Slot;
-use crate::store::{Holder, Locks, NodeState, Route, SlotGuard, lease};
+use crate::store::{LockHolder, Locks, NodeState, Route, SlotGuard, lease};
 use crate::util::time::Ticks;
 use crate::util::worker::{RETRY_PAUSE, release_worker};
 
@@ -109,7 +109,7 @@ impl Host for ScriptHost<'_, '_> {
             tracing::warn!(
                 "Script {name} is still running after {elapsed:.0?}; {kind} KILL may stop it"
             );
-            self.locks.mark(Holder::Overdue(kind));
+            self.locks.set_holder(LockHolder::Overdue(kind));
             long_run.is_overdue.store(true, Relaxed);
         }
         *long_run.fate.lock() != Fate::Killed
@@ -159,7 +159,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
     /// Takes a script that has ended off the list of long scripts, if it is on that.
     pub fn finish(&mut self) {
         if let Some(long_run) = &self.long_run {
-            self.locks.mark(Holder::Brief);
+            self.locks.set_holder(LockHolder::Brief);
             self.node.scripts.running.remove(long_run);
         }
     }
@@ -177,7 +177,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
             fate: if self.has_written { Fate::Wrote } else { Fate::Open }.into(),
         });
         self.node.scripts.running.add(long_run.clone());
-        self.locks.mark(Holder::LongScript);
+        self.locks.set_holder(LockHolder::LongScript);
         release_worker();
         long_run
     }

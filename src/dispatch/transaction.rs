@@ -53,7 +53,7 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
     };
     if transaction.flags.contains(Flags::ORDERED)
         || transaction.has_script()
-        || ctx.node.store.announces_writes()
+        || ctx.node.store.notifies_writes()
     {
         arrival_order::catch_up(ctx.node, ctx.session)?;
     }
@@ -148,7 +148,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         return Err(Error::Wait(WaitReason::SlotMove));
     }
     route::check(db, keys.clone(), routing)?;
-    if db.shows_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
+    if db.has_pinned_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
         copies::refuse_own_writes(keys, has_multi_slot_lock)?;
         // One of these names may have been a real key's when its command was queued.
         for (command, args) in &transaction.queued {

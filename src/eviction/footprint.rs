@@ -28,7 +28,7 @@ pub struct Overhead {
     pub backlog: u64,
     /// What replicas have yet to be sent, beyond the backlog.
     pub replicas: u64,
-    pub journal: u64,
+    pub aof_buffer: u64,
 }
 
 impl Footprint {
@@ -59,7 +59,7 @@ impl Overhead {
     /// Returns the bytes that do not count toward `maxmemory`. Each eviction adds to these buffers,
     /// so counting them could empty the node.
     pub fn uncounted(&self) -> u64 {
-        self.replicas + self.journal + self.clients_uncounted
+        self.replicas + self.aof_buffer + self.clients_uncounted
     }
 
     fn counted(&self) -> u64 {
@@ -84,28 +84,28 @@ impl Eviction {
         let store = &self.store;
         let [backlog, replicas, aof_buffer] = store.feed.memory_bytes();
         let functions = self.scripts.library_source_bytes();
-        let copies = store.copies.shelf.lock().memory_bytes();
+        let copies = store.copies.cache.lock().memory_bytes();
         let settings = self.settings.get();
         let (clients, clients_uncounted) = self.clients.memory_bytes(&settings);
         let overhead = Overhead {
             clients: clients as u64,
             clients_uncounted: clients_uncounted as u64,
             copies: copies as u64,
-            tracking: store.caches.memory_bytes() as u64,
+            tracking: store.client_caches.memory_bytes() as u64,
             refills: store.refill_bytes() as u64,
             scripts: self.scripts.cache.source_bytes() as u64,
             functions: functions as u64,
             backlog,
             replicas,
-            journal: aof_buffer,
+            aof_buffer,
         };
-        store.evictor.set_overhead(overhead.counted());
+        store.eviction.set_overhead(overhead.counted());
         overhead
     }
 
     /// Returns how many more bytes fit under `maxmemory`, if it is set. With `evicting`, the
     /// present keys count as room too, if the policy may evict all of them.
-    pub fn room_under_limit(&self, evicting: bool) -> Option<u64> {
+    pub fn bytes_under_maxmemory(&self, evicting: bool) -> Option<u64> {
         let settings = self.settings.get();
         if settings.maxmemory == 0 {
             return None;

@@ -38,7 +38,7 @@ impl Eviction {
         info.field("mem_total_replication_buffers", overhead.backlog + overhead.replicas);
         info.field("mem_clients_slaves", overhead.replicas);
         info.field("mem_clients_normal", overhead.clients);
-        info.field("mem_aof_buffer", overhead.journal);
+        info.field("mem_aof_buffer", overhead.aof_buffer);
         info.field("mem_allocator", "mimalloc");
         info.field("active_defrag_running", self.defrag.percent.load(Relaxed));
         info.field("lazyfree_pending_objects", self.store.lazyfree.pending_keys());
@@ -47,7 +47,7 @@ impl Eviction {
 
     /// Writes its part of the section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
-        info.field("evicted_keys", self.store.evictor.evicted_keys());
+        info.field("evicted_keys", self.store.eviction.evicted_keys());
         for (name, time) in
             [("eviction_exceeded", &self.time_over_limit), ("active_defrag", &self.defrag.time)]
         {

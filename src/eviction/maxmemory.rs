@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::Eviction;
-use super::pool::Room;
+use super::pool::EvictionOutcome;
 use crate::config::Settings;
 use crate::observe::LatencyEvent;
 use crate::resp::Error;
-use crate::store::Limit;
+use crate::store::EvictionConfig;
 use crate::util::threads::StopSignal;
 use crate::util::time::UnixMillis;
 use crate::util::worker::{RETRY_PAUSE, block_in_place};
@@ -23,11 +23,11 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Eviction {
     /// Evicts before a request takes any lock, for as long as `maxmemory-eviction-tenacity` allows.
-    pub fn evict_for_request(&self, settings: &Settings, now: UnixMillis) -> Room {
-        let limit = Limit::of(settings);
+    pub fn evict_for_request(&self, settings: &Settings, now: UnixMillis) -> EvictionOutcome {
+        let limit = EvictionConfig::of(settings);
         let timeout = time_limit(settings.maxmemory_eviction_tenacity);
         let outcome = self.evict(&limit, timeout.min(TIME_SLICE), now);
-        if outcome == Room::Coming && timeout > TIME_SLICE {
+        if outcome == EvictionOutcome::TimedOut && timeout > TIME_SLICE {
             return block_in_place(|| self.evict(&limit, timeout - TIME_SLICE, now));
         }
         outcome
@@ -39,22 +39,23 @@ impl Eviction {
         let mut measured = Instant::now();
         loop {
             let settings = self.settings.get();
-            let limit = Limit::of(&settings);
+            let limit = EvictionConfig::of(&settings);
             if settings.maxmemory != 0 && measured.elapsed() >= CHECK_INTERVAL {
                 self.measure_overhead();
                 measured = Instant::now();
             }
             let outcome = self.evict(&limit, 4 * TIME_SLICE, UnixMillis::now());
             self.store.feed.announce_commits();
-            self.time_over_limit.set_running(self.store.is_over(&limit));
-            let pause = if outcome == Room::Coming { RETRY_PAUSE } else { CHECK_INTERVAL };
+            self.time_over_limit.set_running(self.store.is_over_maxmemory(&limit));
+            let pause =
+                if outcome == EvictionOutcome::TimedOut { RETRY_PAUSE } else { CHECK_INTERVAL };
             if !stop.sleep(pause) {
                 return;
             }
         }
     }
 
-    fn evict(&self, limit: &Limit, timeout: Duration, now: UnixMillis) -> Room {
+    fn evict(&self, limit: &EvictionConfig, timeout: Duration, now: UnixMillis) -> EvictionOutcome {
         let evict = || self.pools.evict(&self.store, limit, timeout, now);
         self.stats.latency.time(LatencyEvent::EvictionCycle, evict)
     }

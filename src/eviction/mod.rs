@@ -20,8 +20,8 @@ use tokio::sync::watch;
 
 use self::active_defrag::DefragStats;
 pub use self::maxmemory::OUT_OF_MEMORY;
+pub use self::pool::EvictionOutcome;
 use self::pool::Pools;
-pub use self::pool::Room;
 use self::stopwatch::Stopwatch;
 use crate::clients::Clients;
 use crate::config::SharedSettings;
@@ -47,7 +47,7 @@ pub struct Eviction {
     defrag: DefragStats,
     /// Asks each worker to release its empty pages to the allocator, which no other thread can do
     /// for it.
-    pub collections: watch::Sender<()>,
+    pub purge_requests: watch::Sender<()>,
 }
 
 impl Eviction {
@@ -68,13 +68,13 @@ impl Eviction {
             peak_bytes: AtomicU64::new(0),
             time_over_limit: Stopwatch::default(),
             defrag: DefragStats::default(),
-            collections: watch::Sender::default(),
+            purge_requests: watch::Sender::default(),
         }
     }
 
     /// Returns free pages to the system. It blocks.
     pub fn purge(&self) {
-        self.collections.send_replace(());
+        self.purge_requests.send_replace(());
         std::thread::sleep(PURGE_WAIT);
         allocator::purge();
     }

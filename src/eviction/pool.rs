@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::config::Victim;
 use crate::slot::Slot;
-use crate::store::{CacheLine, KeyDistribution, Limit, STRIPES, Store, stripe};
+use crate::store::{CacheLine, EvictionConfig, KeyDistribution, STRIPES, Store, stripe};
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
@@ -30,11 +30,11 @@ pub struct Pools([CacheLine<Mutex<EvictionPool>>; STRIPES]);
 
 /// How an attempt to get within `maxmemory` ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Room {
+pub enum EvictionOutcome {
     /// The node is within the limit, or the limit does not apply just now.
-    Enough,
+    WithinLimit,
     /// Keys are being evicted, but the time ran out.
-    Coming,
+    TimedOut,
     /// The keys that could be evicted are locked, leased or being moved.
     Blocked,
     /// The policy leaves no key to evict.
@@ -44,27 +44,33 @@ pub enum Room {
 impl Pools {
     /// Evicts until the store is within its limit, or for about `timeout`. The caller holds no
     /// slot.
-    pub fn evict(&self, store: &Store, limit: &Limit, timeout: Duration, now: UnixMillis) -> Room {
+    pub fn evict(
+        &self,
+        store: &Store,
+        limit: &EvictionConfig,
+        timeout: Duration,
+        now: UnixMillis,
+    ) -> EvictionOutcome {
         store.settle_used_memory(now);
         let started = Instant::now();
         loop {
             for _ in 0..BATCH_KEYS {
-                if !store.is_over(limit) || !limit.applies_under(store.state()) {
-                    return Room::Enough;
+                if !store.is_over_maxmemory(limit) || !limit.applies_under(store.state()) {
+                    return EvictionOutcome::WithinLimit;
                 }
-                if store.evictor.is_exhausted() {
-                    return Room::Exhausted;
+                if store.eviction.is_exhausted() {
+                    return EvictionOutcome::Exhausted;
                 }
                 match self.0[stripe()].0.lock().evict_one(store, limit, now) {
                     Attempt::Evicted => {}
                     // Another thread may have taken the last keys, and so have freed enough.
-                    _ if !store.is_over(limit) => return Room::Enough,
-                    Attempt::NoneLeft => return Room::Exhausted,
-                    Attempt::Blocked => return Room::Blocked,
+                    _ if !store.is_over_maxmemory(limit) => return EvictionOutcome::WithinLimit,
+                    Attempt::NoneLeft => return EvictionOutcome::Exhausted,
+                    Attempt::Blocked => return EvictionOutcome::Blocked,
                 }
             }
             if started.elapsed() >= timeout {
-                return Room::Coming;
+                return EvictionOutcome::TimedOut;
             }
         }
     }
@@ -97,7 +103,7 @@ enum Attempt {
 
 impl EvictionPool {
     /// Samples keys and evicts the best candidate. The caller must hold no slot.
-    fn evict_one(&mut self, store: &Store, limit: &Limit, now: UnixMillis) -> Attempt {
+    fn evict_one(&mut self, store: &Store, limit: &EvictionConfig, now: UnixMillis) -> Attempt {
         let Some(victim) = limit.policy.victim() else { return Attempt::NoneLeft };
         let is_volatile = limit.policy.is_volatile();
         let samples = if victim == Victim::Random { 1 } else { limit.samples };

@@ -1,22 +1,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::pool::{BATCH_KEYS, Pools, Room};
+use super::pool::{BATCH_KEYS, EvictionOutcome, Pools};
 use crate::config::{Policy, Settings, Victim};
 use crate::slot::Slot;
-use crate::store::Limit;
-use crate::store::{Event, Expiry, Lessee, MigrationBuffer, NodeState, SlotGuard, Store};
+use crate::store::EvictionConfig;
+use crate::store::{CopyHolder, Event, Expiry, MigrationBuffer, NodeState, SlotGuard, Store};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::{Moment, UnixMillis};
 
 const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
-fn limit(store: &Store, bytes: u64, policy: Policy) -> Limit {
+fn limit(store: &Store, bytes: u64, policy: Policy) -> EvictionConfig {
     let (maxmemory, maxmemory_policy) = (bytes as usize, policy);
     let memory_limit = crate::config::MemoryLimit::Bytes(maxmemory);
     let settings = Settings { memory_limit, maxmemory, maxmemory_policy, ..Settings::default() };
-    store.evictor.configure(&settings);
-    Limit::of(&settings)
+    store.eviction.configure(&settings);
+    EvictionConfig::of(&settings)
 }
 
 fn lock<'s>(store: &'s Store, key: &str) -> SlotGuard<'s> {
@@ -62,9 +62,9 @@ fn a_slot_loses_keys_in_proportion_to_what_it_holds() {
         set(&store, &format!("loner-{number}"), 1000, Expiry::Never);
     }
     let half = limit(&store, store.totals().bytes / 2, Policy::AllKeys(Victim::Random));
-    assert_eq!(pools.evict(&store, &half, Duration::ZERO, NOW), Room::Coming);
-    assert_eq!(store.evictor.evicted_keys(), BATCH_KEYS as u64);
-    assert_eq!(pools.evict(&store, &half, Duration::MAX, NOW), Room::Enough);
+    assert_eq!(pools.evict(&store, &half, Duration::ZERO, NOW), EvictionOutcome::TimedOut);
+    assert_eq!(store.eviction.evicted_keys(), BATCH_KEYS as u64);
+    assert_eq!(pools.evict(&store, &half, Duration::MAX, NOW), EvictionOutcome::WithinLimit);
     let crowd = store.slot_totals(Slot::of_key(b"crowd")).keys;
     assert!((850..1150).contains(&crowd), "{crowd}");
 }
@@ -79,7 +79,7 @@ fn a_few_volatile_keys_are_found_among_many() {
     }
     let tiny = limit(&store, 1, Policy::Volatile(Victim::LeastRecent));
     for _ in 0..2 {
-        assert_eq!(pools.evict(&store, &tiny, Duration::MAX, NOW), Room::Exhausted);
+        assert_eq!(pools.evict(&store, &tiny, Duration::MAX, NOW), EvictionOutcome::Exhausted);
         assert_eq!((store.totals().keys, store.totals().expiring), (20_000, 0));
         set(&store, "another", 1, later);
     }
@@ -91,22 +91,23 @@ fn keys_that_are_held_moving_or_leased_stay() {
     let store = Store::new();
     let keys = ["flying", "concealed", "paused", "lent"];
     keys.iter().chain(&["plain"]).for_each(|key| set(&store, key, 1, Expiry::Never));
-    let (buffer, holder) = (Arc::new(MigrationBuffer::default()), Arc::new(Lessee::new(|_| ())));
+    let (buffer, holder) =
+        (Arc::new(MigrationBuffer::default()), Arc::new(CopyHolder::new(|_| ())));
     lock(&store, "flying").set_in_flight(b"flying", true);
     store.set_concealed(Slot::of_key(b"concealed"), true);
-    lock(&store, "paused").attach(&buffer);
+    lock(&store, "paused").attach_migration_buffer(&buffer);
     lock(&store, "paused").set_paused(&buffer, true);
-    lock(&store, "lent").lend(b"lent", &holder, Duration::from_secs(3600), Moment::now());
+    lock(&store, "lent").grant_lease(b"lent", &holder, Duration::from_secs(3600), Moment::now());
 
     let tiny = limit(&store, 1, Policy::AllKeys(Victim::LeastRecent));
     let attempt = || (0..5).map(|_| pools.evict(&store, &tiny, Duration::MAX, NOW)).last().unwrap();
     for state in [NodeState::WRITES_PAUSED, NodeState::REPLICA | NodeState::FOLLOWING] {
         store.set_state(state, true);
-        assert_eq!((attempt(), has(&store, "plain")), (Room::Enough, true));
+        assert_eq!((attempt(), has(&store, "plain")), (EvictionOutcome::WithinLimit, true));
         store.set_state(state, false);
     }
-    assert_eq!((attempt(), has(&store, "plain")), (Room::Blocked, false));
+    assert_eq!((attempt(), has(&store, "plain")), (EvictionOutcome::Blocked, false));
     assert!(keys.iter().all(|key| has(&store, key)));
-    holder.count_return(&store);
-    assert_eq!((attempt(), has(&store, "lent")), (Room::Blocked, false));
+    holder.acknowledge_recall(&store);
+    assert_eq!((attempt(), has(&store, "lent")), (EvictionOutcome::Blocked, false));
 }

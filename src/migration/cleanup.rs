@@ -1,5 +1,5 @@
 //! Removes stale keys that a failed MIGRATE may have left on the target of a key-by-key move. Until
-//! then the source treats those keys as *in doubt*, and does not change them (`store/doubt.rs`).
+//! then the source treats those keys as *in doubt*, and does not change them (`store/in_doubt.rs`).
 //!
 //! A removal must not run late, after the key has really moved. So a connection is never abandoned
 //! while the target may still run what was sent on it. There is no timeout: only a failover of the
@@ -24,7 +24,7 @@ use crate::net::client::{self, PeerClient};
 use crate::rdb::{self, DecompressionLimit};
 use crate::resp::{RespBuf, cmd};
 use crate::slot::Slot;
-use crate::store::{Cause, Doubt, NodeState};
+use crate::store::{InDoubtCause, InDoubtKeys, NodeState};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::{Digest, Entry, KeyTable};
@@ -44,8 +44,8 @@ enum Failure {
 
 /// Starts a task for each new set of keys in doubt, for as long as the node runs.
 pub async fn run_cleanups(migration: &Arc<Migration>) -> Infallible {
-    let doubts = &migration.store.open_slots.doubts;
-    let mut started: Vec<Arc<Doubt>> = Vec::new();
+    let doubts = &migration.store.open_slots.in_doubt;
+    let mut started: Vec<Arc<InDoubtKeys>> = Vec::new();
     let mut tasks = JoinSet::new();
     loop {
         let all = doubts.list();
@@ -56,14 +56,14 @@ pub async fn run_cleanups(migration: &Arc<Migration>) -> Infallible {
         }
         started = all;
         tokio::select! {
-            () = doubts.news.notified() => {}
+            () = doubts.added.notified() => {}
             Some(_) = tasks.join_next() => {}
         }
     }
 }
 
 /// Cleans the target, and then lets the keys be written again.
-async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<Doubt>) {
+async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<InDoubtKeys>) {
     let store = &migration.store;
     // While the node loads or replicates, its keys are incomplete. While the cluster is down, the
     // slot may turn out to have another owner.
@@ -79,15 +79,17 @@ async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<Doubt>) {
         std::future::pending().await
     };
     tokio::select! {
-        () = clean_current_target(&migration, &doubt) => store.open_slots.doubts.remove(&doubt),
+        () = clean_current_target(&migration, &doubt) => store.open_slots.in_doubt.remove(&doubt),
         () = mark_overdue => {}
     }
 }
 
 /// Cleans the slot's target, and starts again with its successor if it fails over meanwhile.
-async fn clean_current_target(migration: &Migration, doubt: &Arc<Doubt>) {
+async fn clean_current_target(migration: &Migration, doubt: &Arc<InDoubtKeys>) {
     let current_target = || match migration.cluster.view().route(doubt.slot) {
-        Route::Migrating { to } if migration.store.open_slots.doubts.contains(doubt) => Some(to.id),
+        Route::Migrating { to } if migration.store.open_slots.in_doubt.contains(doubt) => {
+            Some(to.id)
+        }
         _ => None,
     };
     while let Some(target) = current_target() {
@@ -104,8 +106,8 @@ async fn clean_current_target(migration: &Migration, doubt: &Arc<Doubt>) {
 }
 
 /// Cleans one node, and tries again after each failure that may pass.
-async fn clean_until_done(migration: &Migration, doubt: &Doubt, target: NodeId) {
-    if let Cause::Unanswered(migrate) = &doubt.cause {
+async fn clean_until_done(migration: &Migration, doubt: &InDoubtKeys, target: NodeId) {
+    if let InDoubtCause::Unanswered(migrate) = &doubt.cause {
         let closed = migrate.closed.lock().take();
         if let Some(closed) = closed {
             closed.await;
@@ -132,16 +134,16 @@ async fn clean_until_done(migration: &Migration, doubt: &Doubt, target: NodeId) 
 }
 
 /// Makes one attempt to remove the stale keys from the target.
-async fn clean(migration: &Migration, doubt: &Doubt, target: NodeId) -> Result<(), Failure> {
+async fn clean(migration: &Migration, doubt: &InDoubtKeys, target: NodeId) -> Result<(), Failure> {
     match &doubt.cause {
-        Cause::Unanswered(migrate) => {
+        InDoubtCause::Unanswered(migrate) => {
             let mut peer = connect(migration, target, &migrate.credentials).await?;
             let keys: Vec<&[u8]> = migrate.keys.iter().map(|key| &**key).collect();
             for batch in keys.chunks(BATCH_KEYS) {
                 remove(&mut peer, batch).await?;
             }
         }
-        Cause::FoundOpen => {
+        InDoubtCause::FoundOpen => {
             let view = view_of(migration, doubt.slot).await;
             if view.is_empty() {
                 return Ok(());

@@ -161,7 +161,7 @@ impl ExportedSlots<'_> {
         if let Some(paused_at) = self.paused_at.take() {
             let pause = paused_at.elapsed();
             self.slot_move.stats.pause_micros.store(pause.as_micros() as u64, Relaxed);
-            self.migration.stats.latency.note(LatencyEvent::MovePause, pause);
+            self.migration.stats.latency.record(LatencyEvent::MovePause, pause);
         }
     }
 }
@@ -171,7 +171,7 @@ impl Drop for ExportedSlots<'_> {
         self.measure_pause();
         let now = UnixMillis::now();
         for slot in self.slot_move.slots.iter() {
-            self.migration.store.lock(slot, now).detach(&self.buffer);
+            self.migration.store.lock(slot, now).detach_migration_buffer(&self.buffer);
         }
         self.slot_move.stats.waiting_bytes.store(0, Relaxed);
     }
@@ -243,7 +243,7 @@ impl<'t> ExportStream<'t> {
         self.unsent.append(&self.buffer.drain());
         let view = {
             let mut db = self.migration.store.lock(slot, UnixMillis::now());
-            db.attach(&self.buffer);
+            db.attach_migration_buffer(&self.buffer);
             db.table().clone()
         };
         let moved_bytes = &self.slot_move.stats.moved_bytes;
@@ -283,7 +283,7 @@ impl<'t> ExportStream<'t> {
             let started = Instant::now();
             self.call(&cmd![CONTROL_PREFIX, "SYNC"]).await?;
             self.buffer.allowance_bytes.store(0, Relaxed);
-            let waiting = self.buffer.waiting_bytes();
+            let waiting = self.buffer.buffered_bytes();
             let is_caught_up = waiting <= SMALL_ROUND_BYTES || started.elapsed() <= BRIEF_ROUND;
             // If single writes are too large for rounds to shrink, the pause itself must stop them.
             let has_stopped_shrinking = waiting > sent / 8 * 7;
@@ -324,7 +324,7 @@ impl<'t> ExportStream<'t> {
 
     /// Sends all that is queued.
     async fn send(&mut self) -> Result<(), Failure> {
-        self.slot_move.stats.waiting_bytes.store(self.buffer.waiting_bytes(), Relaxed);
+        self.slot_move.stats.waiting_bytes.store(self.buffer.buffered_bytes(), Relaxed);
         let sent = self.write_unsent().await;
         self.unsent.clear();
         if let Err(error) = sent {

@@ -25,7 +25,7 @@ use crate::rdb;
 use crate::resp::{Args, OwnedArgs, QueryBuffer, Reply};
 use crate::scripting::Library;
 use crate::slot::Slot;
-use crate::store::{Event, Limit, Locks, NodeState, ReplOffset};
+use crate::store::{Event, EvictionConfig, Locks, NodeState, ReplOffset};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
@@ -118,7 +118,7 @@ fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<MoveStat
     let promised = bytes_still_to_import(&migration.cluster.view());
     let room = system::available_bytes()
         .into_iter()
-        .chain(migration.eviction.room_under_limit(*may_evict))
+        .chain(migration.eviction.bytes_under_maxmemory(*may_evict))
         .min();
     let free = room.map(|room| room.saturating_sub(promised));
     if let Some(free) = free
@@ -233,7 +233,7 @@ impl Import<'_> {
     /// Fails if `bytes` more would make the node evict, unless the move allows that. The slots or
     /// the node's own keys may have grown since the move was accepted.
     fn check_room(&self, bytes: u64) -> Result<(), Failure> {
-        let limit = Limit::of(&self.migration.settings.borrow());
+        let limit = EvictionConfig::of(&self.migration.settings.borrow());
         if self.request.may_evict || self.migration.store.has_room_for(bytes, &limit) {
             return Ok(());
         }
@@ -282,7 +282,7 @@ impl Import<'_> {
             // The replicas must keep no key that these slots once had.
             let now = UnixMillis::now();
             for slot in self.request.slots.iter() {
-                store.lock(slot, now).finish_loss();
+                store.lock(slot, now).propagate_discards();
             }
         }
         drop(replay_guard);
@@ -313,7 +313,7 @@ impl Import<'_> {
             (b"LIBRARY", 3) => self.add_library(executor, &args[2])?,
             (b"SCRIPT", 3) => {
                 self.migration.scripts.cache.load(&args[2]).map_err(Failure::Refused)?;
-                store.mark_note();
+                store.advance_repl_offset();
             }
             (b"TIMES", 4) => {
                 let slot = check_slot(Some(Slot::of_key(&args[2])))?;

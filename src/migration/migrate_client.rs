@@ -24,7 +24,7 @@ use crate::net::client::PeerClient;
 use crate::net::tls::{self, Stream, TlsConnector};
 use crate::rdb;
 use crate::resp::{Arg, RespBuf, cmd};
-use crate::store::Closed;
+use crate::store::ConnectionClosed;
 use crate::util::runtime::OnDemandRuntime;
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
@@ -227,7 +227,7 @@ impl TargetConnection {
 
     /// Ends the output, and returns a wait for the target to close its end too. A target that has only
     /// stalled runs what it has received before that. The wait works on any runtime.
-    fn half_close(self) -> Closed {
+    fn half_close(self) -> ConnectionClosed {
         let descriptor = self.client.stream.get_ref().socket().as_fd().try_clone_to_owned();
         let socket = descriptor.map(TcpStream::from).and_then(|socket| {
             socket.shutdown(Shutdown::Write)?;

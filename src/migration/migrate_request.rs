@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::store::Closed;
+use crate::store::ConnectionClosed;
 use crate::value::Entry;
 
 /// The keys that one MIGRATE sends, with its options.
@@ -33,5 +33,5 @@ pub struct MigrateOutcome {
     pub failure: Option<(&'static str, String)>,
     /// A wait for the target to close a connection that failed after keys were sent. If there is
     /// one, the target may have more keys than `stored` says.
-    pub closed: Option<Closed>,
+    pub closed: Option<ConnectionClosed>,
 }

@@ -23,7 +23,7 @@ pub struct Call<'a> {
 
 impl<'a> Call<'a> {
     /// Returns the arguments as others may see them, with user names and passwords redacted.
-    pub fn public_words(self) -> impl Iterator<Item = PagedBytes<'a>> {
+    pub fn redacted_args(self) -> impl Iterator<Item = PagedBytes<'a>> {
         let Call { command, args } = self;
         let mut args_to_redact = 0;
         let mut in_options = true;

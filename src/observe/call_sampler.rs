@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::call::Call;
-use super::sampler::{Lane, Request, Sampler};
+use super::sampler::{SampledRequest, Sampler, WorkerSamples};
 use crate::resp::{Flags, Group};
 use crate::slot::Slot;
 use crate::store::lease;
@@ -15,16 +15,16 @@ const QUICK_NANOS: u64 = 20_000;
 const STREAMED_BYTES: u64 = 128 * 1024;
 
 /// Samples the calls of one connection.
-pub struct Sampling {
+pub struct CallSampler {
     sampler: Sampler,
     /// The time of the running script's commands, which count for their own keys.
     inner_nanos: Option<u64>,
 }
 
-impl Sampling {
-    pub fn new(worker: Arc<Lane>) -> Sampling {
+impl CallSampler {
+    pub fn new(worker: Arc<WorkerSamples>) -> CallSampler {
         let sampler = Sampler::new(worker, fastrand::u64(..));
-        Sampling { sampler, inner_nanos: None }
+        CallSampler { sampler, inner_nanos: None }
     }
 
     /// Offers a finished call to the sampler. A script's commands are offered one by one, so the
@@ -84,7 +84,7 @@ impl Sampling {
         } else {
             nanos
         };
-        let request = Request {
+        let request = SampledRequest {
             slot: Slot::of_key(first),
             counts,
             is_write: command.flags.contains(Flags::WRITE),

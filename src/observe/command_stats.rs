@@ -37,12 +37,12 @@ impl CommandTotals {
 
 /// One batch's calls, by kind. A batch has few kinds, as all calls up to 1 µs share a bucket.
 #[derive(Default)]
-pub struct Calls(Vec<(Kind, CommandTotals)>);
+pub struct CallCounts(Vec<(Kind, CommandTotals)>);
 
 /// A command's number, and how long its calls took if that is tracked.
 type Kind = (u16, Option<Bucket>);
 
-impl Calls {
+impl CallCounts {
     #[inline]
     pub fn count(&mut self, command: &CommandSpec, nanos: u64, failed: bool, settings: &Settings) {
         let bucket = settings.latency_tracking.then(|| Bucket::of(nanos));
@@ -97,7 +97,7 @@ impl CommandStats {
     }
 
     /// Adds `calls` to a worker's totals, and leaves it empty.
-    pub fn flush(&self, worker: usize, calls: &mut Calls) {
+    pub fn flush(&self, worker: usize, calls: &mut CallCounts) {
         if !calls.0.is_empty() {
             let mut totals = self.by_worker[worker].0.lock();
             for ((number, bucket), usage) in calls.0.drain(..) {

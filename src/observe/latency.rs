@@ -48,12 +48,12 @@ pub struct LatencyMonitor {
     /// The setting `latency-monitor-threshold`. 0 turns the monitor off.
     threshold_millis: AtomicU64,
     /// The spikes so far. No other lock is taken under this one.
-    events: Mutex<BTreeMap<LatencyEvent, Series>>,
+    events: Mutex<BTreeMap<LatencyEvent, LatencySeries>>,
 }
 
 /// The spikes of one event. It has at least one sample.
 #[derive(Clone, Default)]
-pub struct Series {
+pub struct LatencySeries {
     /// The Unix time and the milliseconds of each second's worst spike, oldest first.
     pub samples: VecDeque<(u64, u64)>,
     /// The worst spike, including those whose samples have been dropped.
@@ -73,13 +73,13 @@ impl LatencyMonitor {
         let started = is_on.then(Instant::now);
         let outcome = work();
         if let Some(started) = started {
-            self.note(event, started.elapsed());
+            self.record(event, started.elapsed());
         }
         outcome
     }
 
     /// Records a duration, if it reaches the threshold.
-    pub fn note(&self, event: LatencyEvent, took: Duration) {
+    pub fn record(&self, event: LatencyEvent, took: Duration) {
         let millis = took.as_millis() as u64;
         let threshold = self.threshold_millis.load(Relaxed);
         if threshold != 0 && millis >= threshold {
@@ -87,12 +87,12 @@ impl LatencyMonitor {
         }
     }
 
-    pub fn all(&self) -> BTreeMap<LatencyEvent, Series> {
+    pub fn all(&self) -> BTreeMap<LatencyEvent, LatencySeries> {
         self.events.lock().clone()
     }
 
     /// Drops the samples of the chosen events, and returns how many events had any.
-    pub fn forget(&self, is_chosen: impl Fn(LatencyEvent) -> bool) -> usize {
+    pub fn reset(&self, is_chosen: impl Fn(LatencyEvent) -> bool) -> usize {
         let mut events = self.events.lock();
         let before = events.len();
         events.retain(|&event, _| !is_chosen(event));
@@ -100,7 +100,7 @@ impl LatencyMonitor {
     }
 }
 
-impl Series {
+impl LatencySeries {
     fn add(&mut self, second: u64, millis: u64) {
         self.worst_millis = self.worst_millis.max(millis);
         self.spikes += 1;
@@ -130,16 +130,16 @@ mod tests {
     #[test]
     fn only_what_reaches_a_threshold_is_kept() {
         let spikes = LatencyMonitor::default();
-        spikes.note(LatencyEvent::Command, Duration::from_secs(9));
+        spikes.record(LatencyEvent::Command, Duration::from_secs(9));
         spikes.set_threshold(Duration::from_millis(5));
-        spikes.note(LatencyEvent::Command, Duration::from_micros(4999));
-        spikes.note(LatencyEvent::AofWrite, Duration::from_millis(5));
+        spikes.record(LatencyEvent::Command, Duration::from_micros(4999));
+        spikes.record(LatencyEvent::AofWrite, Duration::from_millis(5));
         assert_eq!(Vec::from_iter(spikes.all().into_keys()), [LatencyEvent::AofWrite]);
     }
 
     #[test]
     fn a_series_keeps_the_worst_of_each_of_its_latest_seconds() {
-        let mut series = Series::default();
+        let mut series = LatencySeries::default();
         series.add(0, 99);
         (1..=200).for_each(|second| [3, 7, 5].into_iter().for_each(|ms| series.add(second, ms)));
         assert_eq!((series.samples[0], series.latest()), ((41, 7), (200, 7)));

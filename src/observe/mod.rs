@@ -16,17 +16,17 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 pub use self::call::Call;
-pub use self::call_sampler::Sampling;
-pub use self::command_stats::Calls;
+pub use self::call_sampler::CallSampler;
+pub use self::command_stats::CallCounts;
 use self::command_stats::CommandStats;
 use self::counters::Counters;
 pub use self::counters::{Counter, Counts};
 pub use self::info::write_cpu_info;
 use self::latency::LatencyMonitor;
-pub use self::latency::{LatencyEvent, Series};
-pub use self::sampler::{Batch, Lane, Sample};
+pub use self::latency::{LatencyEvent, LatencySeries};
+pub use self::sampler::{Sample, SampleBatch, WorkerSamples};
 #[cfg(test)]
-pub use self::sampler::{Request, Sampler};
+pub use self::sampler::{SampledRequest, Sampler};
 use self::slowlog::SlowLog;
 use crate::config::Settings;
 use crate::resp::{CommandTable, Flags};
@@ -75,7 +75,7 @@ impl Stats {
         if micros >= 1000 {
             let is_fast = flags.contains(Flags::FAST);
             let event = if is_fast { LatencyEvent::FastCommand } else { LatencyEvent::Command };
-            self.latency.note(event, Duration::from_nanos(nanos));
+            self.latency.record(event, Duration::from_nanos(nanos));
         }
         // A negative setting turns the slow log off.
         let is_slow = u64::try_from(settings.slowlog_log_slower_than)

@@ -23,24 +23,24 @@ const NAME_BYTES_PER_SAMPLE: usize = 256;
 
 /// One connection's means of picking requests and adding them to its worker's samples.
 pub struct Sampler {
-    worker: Arc<Lane>,
+    worker: Arc<WorkerSamples>,
     /// The state of a linear congruential generator.
     random_state: u64,
 }
 
 /// One worker's samples.
 #[repr(align(128))]
-pub struct Lane {
+pub struct WorkerSamples {
     /// The cost from which a request is sure to be picked.
     threshold: AtomicU32,
     /// The number of samples that a batch should have.
     quota: usize,
-    batch: Mutex<Batch>,
+    batch: Mutex<SampleBatch>,
 }
 
 /// The measurements of one sampled request.
 #[derive(Clone, Copy)]
-pub struct Request {
+pub struct SampledRequest {
     pub slot: Slot,
     /// Whether it counts as a request. A script does not if its commands have been counted.
     pub counts: bool,
@@ -52,7 +52,7 @@ pub struct Request {
 
 /// The samples that one worker has gathered since they were last taken.
 #[derive(Default)]
-pub struct Batch {
+pub struct SampleBatch {
     samples: Vec<Sample>,
     /// The samples' key names in order, each after two bytes of length.
     names: Vec<u8>,
@@ -62,7 +62,7 @@ pub struct Batch {
 
 /// One sampled request. Its key names are in the batch.
 pub struct Sample {
-    pub request: Request,
+    pub request: SampledRequest,
     /// The number of requests that it stands for.
     pub weight: f32,
     pub key_count: u32,
@@ -73,7 +73,7 @@ pub struct Sample {
 }
 
 impl Sampler {
-    pub fn new(worker: Arc<Lane>, seed: u64) -> Sampler {
+    pub fn new(worker: Arc<WorkerSamples>, seed: u64) -> Sampler {
         Sampler { worker, random_state: seed }
     }
 
@@ -93,12 +93,12 @@ impl Sampler {
 
     /// Adds a request that `pick` has chosen to the worker's batch.
     #[inline]
-    pub fn add(&self, request: Request, weight: f32, keys: &[&[u8]]) {
+    pub fn add(&self, request: SampledRequest, weight: f32, keys: &[&[u8]]) {
         let stride = keys.len().div_ceil(MAX_KEYS).max(1);
         // Every `stride`th key is recorded, from a random one of the first `stride` on.
         let first = (usize::from((self.random_state >> 16) as u16) * stride) >> 16;
         let chosen = keys[first..].iter().copied().step_by(stride);
-        let Lane { threshold, quota, batch } = &*self.worker;
+        let WorkerSamples { threshold, quota, batch } = &*self.worker;
         let mut batch = batch.lock();
         let mut names = 0;
         for key in chosen.filter(|key| key.len() <= MAX_NAME_BYTES) {
@@ -120,12 +120,12 @@ impl Sampler {
     }
 }
 
-impl Lane {
+impl WorkerSamples {
     /// Returns the state for one of `workers` workers. More workers take more samples in all, but
     /// not in proportion, since one thread adds them up.
-    pub fn new(workers: usize) -> Lane {
+    pub fn new(workers: usize) -> WorkerSamples {
         let quota = (12_288 / workers).clamp(1024, 6144);
-        Lane { threshold: AtomicU32::new(0), quota, batch: Mutex::default() }
+        WorkerSamples { threshold: AtomicU32::new(0), quota, batch: Mutex::default() }
     }
 
     pub fn visit(&self, visit: impl FnMut(&Sample)) {
@@ -133,7 +133,7 @@ impl Lane {
     }
 
     /// Takes the batch, and adjusts the threshold so that the next one meets the quota.
-    pub fn take(&self) -> Batch {
+    pub fn take(&self) -> SampleBatch {
         let mut batch = self.batch.lock();
         if batch.doublings == 0 {
             let threshold = u64::from(self.threshold.load(Relaxed));
@@ -143,11 +143,11 @@ impl Lane {
         let room = |len: usize| len + len / 4;
         let samples = Vec::with_capacity(room(batch.samples.len()));
         let names = Vec::with_capacity(room(batch.names.len()));
-        std::mem::replace(&mut batch, Batch { samples, names, doublings: 0 })
+        std::mem::replace(&mut batch, SampleBatch { samples, names, doublings: 0 })
     }
 }
 
-impl Batch {
+impl SampleBatch {
     fn size(&self) -> usize {
         self.samples.len() + self.names.len() / NAME_BYTES_PER_SAMPLE
     }

@@ -28,7 +28,7 @@ pub struct SlowLogEntry {
     pub time: UnixMillis,
     pub micros: u64,
     /// The command's arguments, shortened and without passwords.
-    pub words: Vec<Vec<u8>>,
+    pub args: Vec<Vec<u8>>,
     pub caller: SlowCaller,
 }
 
@@ -50,12 +50,12 @@ impl SlowLog {
     pub(super) fn add(&self, call: Call, caller: SlowCaller, micros: u64, max_len: usize) {
         let count = call.args.len();
         let kept = if count > MAX_ARGS { MAX_ARGS - 1 } else { count };
-        let mut args: Vec<_> = call.public_words().take(kept).map(shortened).collect();
+        let mut args: Vec<_> = call.redacted_args().take(kept).map(shortened).collect();
         if kept < count {
             args.push(format!("... ({} more arguments)", count - kept).into());
         }
 
-        let entry = SlowLogEntry { time: UnixMillis::now(), micros, words: args, caller };
+        let entry = SlowLogEntry { time: UnixMillis::now(), micros, args, caller };
         let Entries { newest_first, next_id } = &mut *self.0.lock();
         newest_first.push_front((*next_id, Arc::new(entry)));
         newest_first.truncate(max_len);

@@ -21,7 +21,7 @@ impl Dataset {
     /// Drops all keys and functions, with the replid and the backlog, and waits until their memory
     /// is free.
     pub(super) fn clear(&self) {
-        self.store.stop_all(|locks| {
+        self.store.with_all_slots_locked(|locks| {
             locks.clear_all();
             lazyfree::free(std::mem::take(&mut *self.scripts.catalog.write()));
             self.store.feed.restart_at(None);

@@ -96,7 +96,7 @@ impl Persistence {
             if !foreign.is_empty() {
                 // Replicas may have later writes under the loaded replid, so the deletions need a
                 // new one.
-                store.feed.branch(ReplId::random());
+                store.feed.shift_replid(ReplId::random());
             }
             for slot in foreign.iter() {
                 store.discard_keys(slot);
@@ -180,7 +180,7 @@ impl Persistence {
         let save_guard = self.tasks.acquire(Task::Save);
         let _rewrite_guard =
             if saves_first { None } else { Some(self.tasks.acquire(Task::Rewrite)) };
-        data.store.stop_all(|locks| {
+        data.store.with_all_slots_locked(|locks| {
             if saves_first {
                 self.write_snapshot(Snapshot::of(data, locks), &save_guard)?;
             }
@@ -205,7 +205,7 @@ impl Persistence {
             return Err(Error::Other("there is no whole append-only file"));
         }
         data.store.set_state(NodeState::LOADING, true);
-        let before = data.store.stop_all(|locks| StagedData::copy_of(data, locks));
+        let before = data.store.with_all_slots_locked(|locks| StagedData::copy_of(data, locks));
         let outcome = self.aof.flush().and_then(|()| {
             self.aof.close();
             data.clear();
@@ -244,7 +244,7 @@ impl Persistence {
 
     /// Replaces the data, and restarts the feed at `position`, or else under a new replid.
     fn install(&self, staged: StagedData, position: Option<ReplPosition>) {
-        self.data.store.stop_all(|locks| {
+        self.data.store.with_all_slots_locked(|locks| {
             staged.install(&self.data, locks);
             self.data.store.feed.restart_at(position);
         });

@@ -36,7 +36,7 @@ impl Snapshot {
     /// Takes a snapshot, and returns it with the result of `at_instant`, which runs just before it
     /// while every slot is locked. It blocks, and the caller must hold no lock.
     pub fn take<R>(data: &Dataset, at_instant: impl FnOnce() -> R) -> (Snapshot, R) {
-        data.store.stop_all(|locks| {
+        data.store.with_all_slots_locked(|locks| {
             data.stats.latency.time(LatencyEvent::SnapshotPause, || {
                 let result = at_instant();
                 (Snapshot::of(data, locks), result)
@@ -84,8 +84,8 @@ impl Snapshot {
         file.aux("used-mem", self.totals.bytes);
         if let Some(repl_position) = self.repl_position {
             file.aux("repl-stream-db", 0);
-            file.aux("repl-id", repl_position.history);
-            file.aux("repl-offset", repl_position.position);
+            file.aux("repl-id", repl_position.replid);
+            file.aux("repl-offset", repl_position.offset);
         } else if is_aof_base {
             // An offset without a replid says that none was counted. With neither, it is unknown.
             file.aux("repl-offset", 0);

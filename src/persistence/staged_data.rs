@@ -78,9 +78,7 @@ impl StagedData {
         let mut catalog = Catalog::default();
         catalog.add(libraries, RestorePolicy::Append)?;
         let offset = match (replid, repl_offset.map(ReplOffset)) {
-            (Some(replid), Some(offset)) => {
-                StoredOffset::At(ReplPosition { history: replid, position: offset })
-            }
+            (Some(replid), Some(offset)) => StoredOffset::At(ReplPosition { replid, offset }),
             (None, Some(_)) => StoredOffset::Uncounted,
             (_, None) => StoredOffset::Unknown,
         };

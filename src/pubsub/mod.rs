@@ -89,7 +89,7 @@ impl PubSub {
                     self.registry.remove_shard_channels(slot);
                     // Locking the slot sends the invalidations for its tracked keys. Otherwise
                     // they would wait for the next expiry cycle.
-                    if self.store.caches.count() > 0 {
+                    if self.store.client_caches.count() > 0 {
                         drop(self.store.try_lock(slot, UnixMillis::now()));
                         self.store.feed.announce_commits();
                     }

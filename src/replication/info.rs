@@ -8,15 +8,15 @@ use crate::cluster::{Host, Primary};
 use crate::config::Settings;
 use crate::observe::metrics::MetricsPage;
 use crate::resp::Info;
-use crate::store::{ReplId, Summary};
+use crate::store::{FeedSummary, ReplId};
 
 impl Replication {
     /// Writes INFO's section Replication.
     pub fn write_info(&self, info: &mut Info, settings: &Settings) {
         let primary = self.cluster.duty().borrow().primary.clone();
-        let Summary { end, branch, backlog_start } = self.store.feed.summary();
+        let FeedSummary { end, previous, backlog_start } = self.store.feed.summary();
         match primary {
-            Some(primary) => self.describe_link(info, &primary, end.position.0),
+            Some(primary) => self.describe_link(info, &primary, end.offset.0),
             None => info.field("role", "master"),
         }
         let good_replicas = self.good_replicas(settings);
@@ -36,21 +36,18 @@ impl Replication {
             info.field(&format!("slave{number}"), line);
         }
         info.field("master_failover_state", "no-failover");
-        info.field("master_replid", end.history);
-        info.field("master_replid2", branch.map_or(ReplId::NONE, |previous| previous.history));
-        info.field("master_repl_offset", end.position);
+        info.field("master_replid", end.replid);
+        info.field("master_replid2", previous.map_or(ReplId::NONE, |previous| previous.replid));
+        info.field("master_repl_offset", end.offset);
         // Redis numbers the bytes from 1.
         info.field(
             "second_repl_offset",
-            branch.map_or(-1, |previous| i128::from(previous.position.0) + 1),
+            previous.map_or(-1, |previous| i128::from(previous.offset.0) + 1),
         );
         info.field("repl_backlog_active", u8::from(backlog_start.is_some()));
         info.field("repl_backlog_size", settings.repl_backlog_size);
         info.field("repl_backlog_first_byte_offset", backlog_start.map_or(0, |start| start.0 + 1));
-        info.field(
-            "repl_backlog_histlen",
-            backlog_start.map_or(0, |start| end.position.0 - start.0),
-        );
+        info.field("repl_backlog_histlen", backlog_start.map_or(0, |start| end.offset.0 - start.0));
     }
 
     /// Writes the fields that only a replica has.

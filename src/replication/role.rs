@@ -75,7 +75,7 @@ fn enter_data_generation(role: &RoleState<'_>, generation: u64, is_promoted: boo
         for slot in Slot::all() {
             store.discard_keys(slot);
         }
-        store.finish_losses();
+        store.propagate_all_discards();
     }
     role.synced_with.set(None);
     role.loaded_offset.set(None);
@@ -91,7 +91,7 @@ fn act_as_primary(role: &RoleState<'_>, desired: &DesiredRole, was_primary: bool
     let store = &replication.store;
     if !was_primary {
         // Other nodes may have later writes under the old replid, so this node's need a new one.
-        store.feed.branch(ReplId::random());
+        store.feed.shift_replid(ReplId::random());
         store.feed.set_relaying(false);
         replication.forget_getack();
         role.synced_with.set(None);
@@ -109,7 +109,7 @@ fn act_as_primary(role: &RoleState<'_>, desired: &DesiredRole, was_primary: bool
     replication.update_node_state();
     if desired.stop_writes {
         store.wait_for_writers();
-        store.recall_loans();
+        store.recall_all_leases();
     }
     role.report(|status| status.writes_stopped = desired.stop_writes);
 }
@@ -146,7 +146,7 @@ async fn wait_for_other_primary(
 
 /// Keeps the cluster informed of the replication offset.
 async fn report_offsets(role: &RoleState<'_>) -> Infallible {
-    let mut feed_changes = role.replication.store.feed.news();
+    let mut feed_changes = role.replication.store.feed.subscribe();
     loop {
         _ = feed_changes.changed().await;
         role.report(|_| {});

@@ -44,7 +44,7 @@ impl<'a> RoleState<'a> {
             new_executor,
             status: Cell::new(DataStatus { data, ..DataStatus::default() }),
             synced_with: Cell::new(primary),
-            loaded_offset: Cell::new(Some(summary.branch.unwrap_or(summary.end).position)),
+            loaded_offset: Cell::new(Some(summary.previous.unwrap_or(summary.end).offset)),
         }
     }
 

@@ -208,7 +208,7 @@ impl Connection<'_> {
                     // Sleeping for a quarter of the wait so far lengthens it by at most that, and
                     // costs little however many requests are parked.
                     let waited = parked_since.get_or_insert_with(Instant::now).elapsed();
-                    let news = self.node.store.copies.news.notified();
+                    let news = self.node.store.copies.changed.notified();
                     tokio::select! {
                         () = tokio::time::sleep((waited / 4).clamp(SHORTEST_PARK, LONGEST_PARK)) => {}
                         // A lease is usually granted or given back sooner than any timer fires.

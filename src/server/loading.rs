@@ -77,7 +77,7 @@ fn report_memory_limit(node: &Node, settings: &Settings) {
         return;
     }
     let megabytes = settings.maxmemory >> 20;
-    if node.eviction.room_under_limit(false) == Some(0) {
+    if node.eviction.bytes_under_maxmemory(false) == Some(0) {
         warn!(
             "The data takes more than the default maxmemory of {megabytes} MB. All of it is served, \
              but writes that need memory are refused until maxmemory is raised or keys are deleted"

@@ -131,7 +131,7 @@ fn start_background_work(node: &Arc<Node>, threads: &Threads) -> io::Result<()> 
     spawn("saver", |node, stop| node.persistence.run_schedule(stop))?;
     spawn("fsync", |node, stop| node.persistence.aof.sync_every_second(stop))?;
     spawn("expiry", |node, stop| {
-        let note_step = |took| node.stats.latency.note(LatencyEvent::ExpireCycle, took);
+        let note_step = |took| node.stats.latency.record(LatencyEvent::ExpireCycle, took);
         node.store.run_active_expiry(stop, note_step)
     })?;
     spawn("evictor", |node, stop| node.eviction.run_background_eviction(stop))?;

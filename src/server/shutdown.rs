@@ -127,7 +127,7 @@ async fn finish_writes(node: &Node) {
     let store = node.store.clone();
     let finished = spawn_blocking(move || {
         store.wait_for_writers();
-        store.finish_losses();
+        store.propagate_all_discards();
     });
     _ = finished.await;
 }

@@ -82,7 +82,7 @@ impl Worker {
         runtime.spawn(async move { for_rounds.arrival_order.run_rounds(number).await });
         let for_catch_ups = node.clone();
         runtime.spawn(async move { for_catch_ups.arrival_order.run_catch_ups(number).await });
-        let mut collections = node.eviction.collections.subscribe();
+        let mut collections = node.eviction.purge_requests.subscribe();
         runtime.spawn(async move {
             while collections.changed().await.is_ok() {
                 allocator::collect();

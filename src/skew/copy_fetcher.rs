@@ -67,8 +67,8 @@ pub async fn run_copy_fetcher(fetcher: Arc<CopyFetcher>) {
     let mut ticks = tokio::time::interval(CLEANUP_INTERVAL);
     loop {
         tokio::select! {
-            () = copies.errands.notified() => {
-                let requests = copies.shelf.lock().take_requests(Moment::now());
+            () = copies.requests_pending.notified() => {
+                let requests = copies.cache.lock().take_requests(Moment::now());
                 for request in requests {
                     links.ask_owner(request);
                 }
@@ -77,7 +77,7 @@ pub async fn run_copy_fetcher(fetcher: Arc<CopyFetcher>) {
                 links.send(node, Fetch { request, is_asking: true });
             }
             _ = ticks.tick() => {
-                fetcher.store.tidy_copies();
+                fetcher.store.remove_idle_copies();
                 links.open.retain(|_, link| !link.is_closed());
             }
         }
@@ -132,8 +132,8 @@ impl Links {
 
 /// Passes the reply to a request to the copy cache, and wakes the readers that wait for copies.
 fn deliver_reply(fetcher: &CopyFetcher, request: &LeaseRequest, reply: LeaseReply<Entry>) {
-    fetcher.store.copies.shelf.lock().handle_reply(request, reply, Moment::now());
-    fetcher.store.copies.news.notify_waiters();
+    fetcher.store.copies.cache.lock().handle_reply(request, reply, Moment::now());
+    fetcher.store.copies.changed.notify_waiters();
 }
 
 /// The connection to one owner. If it breaks, its leases simply expire.
@@ -205,7 +205,7 @@ impl Link {
     async fn receive(&mut self, message: Args<'_>, unsent: &mut RespBuf) -> io::Result<()> {
         let arg = |position| message.get(position).ok_or_else(|| unexpected(message));
         if arg(0)? == b"RECALL" {
-            self.fetcher.store.copies.shelf.lock().recall(arg(1)?, Moment::now());
+            self.fetcher.store.copies.cache.lock().recall(arg(1)?, Moment::now());
             unsent.push_command(&cmd!["COPYLEASE", "RETURN"]);
             return Ok(());
         }

@@ -12,9 +12,9 @@ use super::traffic_window::{CopyReads, TRAFFIC_FRAME, TrafficWindow, Usage};
 use crate::cluster::SharedCluster;
 use crate::config::SharedSettings;
 use crate::memory::allocator;
-use crate::observe::{Lane, Sampling};
+use crate::observe::{CallSampler, WorkerSamples};
 use crate::slot::Slot;
-use crate::store::{Search, Store};
+use crate::store::{BigKeySearch, Store};
 use crate::util::threads::StopSignal;
 use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
@@ -31,7 +31,7 @@ pub struct SkewMonitor {
     pub(super) store: Arc<Store>,
     cluster: Arc<SharedCluster>,
     /// Each worker's samples that have not been added to the window yet.
-    pub(super) lanes: Box<[Arc<Lane>]>,
+    pub(super) lanes: Box<[Arc<WorkerSamples>]>,
     /// The recent traffic. It is locked while the lanes are emptied, so that a sample is always
     /// either in a lane or here.
     pub(super) window: Mutex<TrafficWindow>,
@@ -54,7 +54,7 @@ impl SkewMonitor {
             settings,
             store,
             cluster,
-            lanes: (0..workers).map(|_| Arc::new(Lane::new(workers))).collect(),
+            lanes: (0..workers).map(|_| Arc::new(WorkerSamples::new(workers))).collect(),
             window: Mutex::default(),
             copy_reads: Mutex::default(),
             history: Mutex::default(),
@@ -62,8 +62,8 @@ impl SkewMonitor {
     }
 
     /// Returns the sampling for a new connection of `worker`.
-    pub fn sampling_for(&self, worker: usize) -> Sampling {
-        Sampling::new(self.lanes[worker].clone())
+    pub fn sampling_for(&self, worker: usize) -> CallSampler {
+        CallSampler::new(self.lanes[worker].clone())
     }
 
     /// Returns each slot's microseconds, bytes in and bytes out since the counts were last reset.
@@ -90,7 +90,7 @@ impl SkewMonitor {
         let mut last = Instant::now();
         let view = &mut |slot| self.view_if_free(slot);
         let mut frame = 0;
-        let mut big_key_search = Search::default();
+        let mut big_key_search = BigKeySearch::default();
         while stop.sleep(TRAFFIC_FRAME) {
             let mut window = self.window.lock();
             let now = Instant::now();
@@ -102,7 +102,7 @@ impl SkewMonitor {
             drop(window);
             drop(batches);
             self.history.lock().record(UnixMillis::now(), Subject::HotKeys, hot_keys);
-            big_key_search.go_on(&self.store);
+            big_key_search.run_time_slice(&self.store);
 
             frame += 1;
             if !self.settings.borrow().skew_tracking {

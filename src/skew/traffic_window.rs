@@ -9,7 +9,7 @@ use std::time::Duration;
 use ahash::HashMap;
 
 use super::row::{Measure, Row};
-use crate::observe::{Batch, Lane, Sample};
+use crate::observe::{Sample, SampleBatch, WorkerSamples};
 use crate::slot::{Slot, SlotSet, hash_tag};
 use crate::store::MAX_NAME_BYTES;
 use crate::value::hash_key;
@@ -101,10 +101,10 @@ struct Tally {
 
 impl TrafficWindow {
     /// Adds the batches of the last `span`, and forgets the oldest frame.
-    pub fn advance(&mut self, span: Duration, batches: &[Batch]) {
+    pub fn advance(&mut self, span: Duration, batches: &[SampleBatch]) {
         self.frames.truncate(FRAMES - 1);
         let mut slots = Vec::with_capacity(batches.iter().map(|batch| batch.samples().len()).sum());
-        for sample in batches.iter().flat_map(Batch::samples) {
+        for sample in batches.iter().flat_map(SampleBatch::samples) {
             slots.push((sample.request.slot, Sums::of(sample, 1.0, 1.0)));
             add_usage(&mut self.totals, sample, 1.0);
         }
@@ -186,7 +186,7 @@ impl TrafficWindow {
     }
 
     /// Returns the running totals of every slot, with the samples that have not been collected yet.
-    pub fn usage(&self, lanes: &[Arc<Lane>]) -> Vec<Usage> {
+    pub fn usage(&self, lanes: &[Arc<WorkerSamples>]) -> Vec<Usage> {
         let mut usage = self.totals.clone();
         usage.resize(Slot::COUNT, Usage::default());
         for lane in lanes {
@@ -197,7 +197,7 @@ impl TrafficWindow {
 
     /// Sets the running totals to zero. Samples that have not been collected yet are subtracted in
     /// advance.
-    pub fn reset_usage(&mut self, lanes: &[Arc<Lane>]) {
+    pub fn reset_usage(&mut self, lanes: &[Arc<WorkerSamples>]) {
         self.totals.clear();
         for lane in lanes {
             lane.visit(|sample| add_usage(&mut self.totals, sample, -1.0));
@@ -259,7 +259,7 @@ impl NameCounts {
     /// are light, so a first pass adds them up by hash alone, and only those in a heavy bucket are
     /// then told apart.
     fn find_heaviest<'b>(
-        batches: &'b [Batch],
+        batches: &'b [SampleBatch],
         names: impl Fn(&Sample, &[&'b [u8]], &mut dyn FnMut(&'b [u8], Sums)),
     ) -> NameCounts {
         let visit = |count: &mut dyn FnMut(&'b [u8], Sums)| {
@@ -352,18 +352,18 @@ impl AddAssign for Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::observe::{Request, Sampler};
+    use crate::observe::{SampledRequest, Sampler};
     use crate::skew::row::rank;
 
     struct Rig {
-        lane: Arc<Lane>,
+        lane: Arc<WorkerSamples>,
         sampler: Sampler,
         window: TrafficWindow,
     }
 
     impl Rig {
         fn new(seed: u64) -> Rig {
-            let lane = Arc::new(Lane::new(1));
+            let lane = Arc::new(WorkerSamples::new(1));
             Rig {
                 sampler: Sampler::new(lane.clone(), seed),
                 lane,
@@ -377,7 +377,8 @@ mod tests {
                 let slot = Slot::of_key(key.as_bytes());
                 let counts = true;
                 let is_write = false;
-                let request = Request { slot, counts, is_write, bytes_in: 30, bytes_out, nanos };
+                let request =
+                    SampledRequest { slot, counts, is_write, bytes_in: 30, bytes_out, nanos };
                 self.sampler.add(request, weight, &[key.as_bytes()]);
             }
         }

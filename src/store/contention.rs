@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::resp::{Error, ScriptKind, WaitReason};
 
 /// How long a worker waits for a lock before it turns to its other connections.
-pub const TIMEOUT: Duration = Duration::from_micros(300);
+pub const LOCK_TIMEOUT: Duration = Duration::from_micros(300);
 
 /// How long a waiter spins, since most locks are free again by then. After that it sleeps for this
 /// long between its attempts.
@@ -17,7 +17,7 @@ const SPIN: Duration = Duration::from_micros(30);
 
 /// The error for a lock that was not free in time.
 #[derive(Debug, Default)]
-pub struct Busy {
+pub struct LockBusy {
     /// The kind of script that holds the lock, if it has run for so long that clients get `BUSY`.
     /// Otherwise the request should try again later.
     pub overdue: Option<ScriptKind>,
@@ -25,7 +25,7 @@ pub struct Busy {
 
 /// The kind of work that holds a lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Holder {
+pub enum LockHolder {
     /// Anything but a long script.
     Brief,
     /// A script that has been running for some time.
@@ -34,11 +34,11 @@ pub enum Holder {
     Overdue(ScriptKind),
 }
 
-const HOLDERS: [Holder; 4] = [
-    Holder::Brief,
-    Holder::LongScript,
-    Holder::Overdue(ScriptKind::Eval),
-    Holder::Overdue(ScriptKind::Function),
+const HOLDERS: [LockHolder; 4] = [
+    LockHolder::Brief,
+    LockHolder::LongScript,
+    LockHolder::Overdue(ScriptKind::Eval),
+    LockHolder::Overdue(ScriptKind::Function),
 ];
 
 /// The state beside a lock that tells waiters whether waiting is worthwhile.
@@ -53,7 +53,7 @@ pub struct Contention {
 impl Contention {
     /// Locks `mutex`, and waits for no longer than `LOCK_TIMEOUT`.
     #[inline]
-    pub fn lock_briefly<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, Busy> {
+    pub fn lock_briefly<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, LockBusy> {
         // Once one waiter has timed out, the others need not each hold up their worker as well.
         let was_stalled = self.stalled.load(Relaxed);
         let mut guard = mutex.try_lock();
@@ -70,29 +70,29 @@ impl Contention {
     pub fn lock_unless_script<'a, T>(
         &self,
         mutex: &'a Mutex<T>,
-    ) -> Result<MutexGuard<'a, T>, Busy> {
-        while self.holder() == Holder::Brief {
-            if let Some(guard) = mutex.try_lock_for(10 * TIMEOUT) {
+    ) -> Result<MutexGuard<'a, T>, LockBusy> {
+        while self.holder() == LockHolder::Brief {
+            if let Some(guard) = mutex.try_lock_for(10 * LOCK_TIMEOUT) {
                 return Ok(guard);
             }
         }
         Err(self.busy())
     }
 
-    pub fn holder(&self) -> Holder {
+    pub fn holder(&self) -> LockHolder {
         HOLDERS[usize::from(self.holder.load(Relaxed))]
     }
 
-    pub fn set_holder(&self, holder: Holder) {
+    pub fn set_holder(&self, holder: LockHolder) {
         let index = HOLDERS.iter().position(|known| *known == holder).expect("all are listed");
         self.holder.store(index as u8, Relaxed);
     }
 
     #[cold]
-    fn busy(&self) -> Busy {
+    fn busy(&self) -> LockBusy {
         match self.holder() {
-            Holder::Overdue(kind) => Busy { overdue: Some(kind) },
-            Holder::Brief | Holder::LongScript => Busy { overdue: None },
+            LockHolder::Overdue(kind) => LockBusy { overdue: Some(kind) },
+            LockHolder::Brief | LockHolder::LongScript => LockBusy { overdue: None },
         }
     }
 }
@@ -111,7 +111,7 @@ fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
         let waited = started.elapsed();
         if waited < SPIN {
             std::hint::spin_loop();
-        } else if waited < TIMEOUT {
+        } else if waited < LOCK_TIMEOUT {
             std::thread::sleep(SPIN);
         } else {
             return None;
@@ -119,8 +119,8 @@ fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     }
 }
 
-impl From<Busy> for Error {
-    fn from(busy: Busy) -> Error {
+impl From<LockBusy> for Error {
+    fn from(busy: LockBusy) -> Error {
         match busy.overdue {
             Some(kind) => Error::BusyScript(kind),
             None => Error::Wait(WaitReason::Lock),

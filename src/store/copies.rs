@@ -30,11 +30,11 @@ const RECALL_PAUSE: Duration = Duration::from_micros(100);
 #[derive(Default)]
 pub struct Copies {
     /// The copies that this node holds. No other lock is taken under this one.
-    pub shelf: Mutex<CopyCache<Entry>>,
+    pub cache: Mutex<CopyCache<Entry>>,
     /// Notified when the cache has leases to request.
-    pub errands: Notify,
+    pub requests_pending: Notify,
     /// Notified when a copy has arrived, or a recall has been acknowledged.
-    pub news: Notify,
+    pub changed: Notify,
     /// The number of recalls that holders have acknowledged.
     pub recalls: AtomicU64,
     /// The slots that may have leased keys.
@@ -48,15 +48,15 @@ pub(super) type PinnedCopies = HashMap<Arc<[u8]>, Option<Entry>>;
 type SendRecall = dyn Fn(&[u8]) + Send + Sync;
 
 /// A connection from another node that holds copies of this node's keys.
-pub struct Lessee {
+pub struct CopyHolder {
     send_recall: Box<SendRecall>,
     recalls_sent: Mutex<u64>,
     recalls_acknowledged: AtomicU64,
 }
 
-impl Lessee {
-    pub fn new(send_recall: impl Fn(&[u8]) + Send + Sync + 'static) -> Lessee {
-        Lessee {
+impl CopyHolder {
+    pub fn new(send_recall: impl Fn(&[u8]) + Send + Sync + 'static) -> CopyHolder {
+        CopyHolder {
             send_recall: Box::new(send_recall),
             recalls_sent: 0.into(),
             recalls_acknowledged: 0.into(),
@@ -64,22 +64,22 @@ impl Lessee {
     }
 
     /// Records that the holder has acknowledged the oldest of its recalls.
-    pub fn count_return(&self, store: &Store) {
+    pub fn acknowledge_recall(&self, store: &Store) {
         let sent = *self.recalls_sent.lock();
         let one_more = |count: u64| Some(sent.min(count + 1));
         let _ = self.recalls_acknowledged.fetch_update(SeqCst, SeqCst, one_more);
         store.copies.recalls.fetch_add(1, SeqCst);
-        store.copies.news.notify_waiters();
+        store.copies.changed.notify_waiters();
     }
 }
 
-impl PartialEq for Lessee {
-    fn eq(&self, other: &Lessee) -> bool {
+impl PartialEq for CopyHolder {
+    fn eq(&self, other: &CopyHolder) -> bool {
         std::ptr::eq(self, other)
     }
 }
 
-impl LeaseHolder for Arc<Lessee> {
+impl LeaseHolder for Arc<CopyHolder> {
     fn recall(&self, key: &[u8]) -> u64 {
         let mut sent = self.recalls_sent.lock();
         (self.send_recall)(key);
@@ -94,14 +94,14 @@ impl LeaseHolder for Arc<Lessee> {
 
 impl SlotGuard<'_> {
     /// Grants or renews a holder's lease on `key`.
-    pub fn lend(
+    pub fn grant_lease(
         &mut self,
         key: &[u8],
-        holder: &Arc<Lessee>,
+        holder: &Arc<CopyHolder>,
         term: Duration,
         now: Moment,
     ) -> LeaseGrant {
-        if !self.has_lent() {
+        if !self.has_leases() {
             self.store.copies.slots_with_leases.lock().insert(self.slot);
         }
         let fresh = Version(fastrand::u64(..) >> 1);
@@ -112,7 +112,7 @@ impl SlotGuard<'_> {
 
     /// Returns whether any key of the slot may be leased.
     #[inline]
-    pub fn has_lent(&self) -> bool {
+    pub fn has_leases(&self) -> bool {
         self.side_tables().is_some_and(|tables| !tables.leases.borrow().is_empty())
     }
 
@@ -145,7 +145,7 @@ impl SlotGuard<'_> {
 
     /// Blocks until the leases on every key have ended.
     pub(super) fn wait_for_all_recalls(&mut self) {
-        if self.has_lent() {
+        if self.has_leases() {
             wait_until(|| self.recall_all());
             self.change_side_tables(|tables| tables.leases.take());
         }
@@ -154,7 +154,7 @@ impl SlotGuard<'_> {
     /// Calls `work` on the slot's lease table, unless that is empty.
     fn with_leases<R>(
         &self,
-        work: impl FnOnce(&mut LeaseTable<Arc<Lessee>>, Moment) -> R,
+        work: impl FnOnce(&mut LeaseTable<Arc<CopyHolder>>, Moment) -> R,
     ) -> Option<R> {
         let mut leases = self.side_tables()?.leases.borrow_mut();
         if leases.is_empty() {
@@ -165,18 +165,18 @@ impl SlotGuard<'_> {
 
     /// Looks up this node's copy of `original` for a request that started at `began`. If the copy
     /// is valid, reads of its names find it until the slot is unlocked.
-    pub fn show_copy(&mut self, original: &[u8], began: Moment, now: Moment) -> CopyLookup<Entry> {
+    pub fn pin_copy(&mut self, original: &[u8], began: Moment, now: Moment) -> CopyLookup<Entry> {
         if let Some((key, value)) =
             self.pinned_copies.as_ref().and_then(|pinned| pinned.get_key_value(original))
         {
             return CopyLookup::Hit(key.clone(), value.clone());
         }
-        let mut cache = self.store.copies.shelf.lock();
+        let mut cache = self.store.copies.cache.lock();
         let lookup = cache.lookup(original, began, now);
         let has_requests = cache.has_requests();
         drop(cache);
         if has_requests {
-            self.store.copies.errands.notify_one();
+            self.store.copies.requests_pending.notify_one();
         }
         if let CopyLookup::Hit(key, value) = &lookup {
             self.pinned_copies.get_or_insert_default().insert(key.clone(), value.clone());
@@ -185,7 +185,7 @@ impl SlotGuard<'_> {
     }
 
     #[inline]
-    pub fn shows_copies(&self) -> bool {
+    pub fn has_pinned_copies(&self) -> bool {
         self.pinned_copies.is_some()
     }
 
@@ -205,7 +205,7 @@ impl SlotGuard<'_> {
 
 impl Store {
     /// Blocks until all leases have ended. The caller must have made sure that no more are granted.
-    pub fn recall_loans(&self) {
+    pub fn recall_all_leases(&self) {
         let slots = self.copies.slots_with_leases.lock().clone();
         wait_until(|| {
             // Each attempt visits every slot, so that the recalls overlap.
@@ -218,12 +218,12 @@ impl Store {
     }
 
     /// Forgets the copies and the leases that nobody uses any more.
-    pub fn tidy_copies(&self) {
-        self.copies.shelf.lock().remove_idle(Moment::now());
+    pub fn remove_idle_copies(&self) {
+        self.copies.cache.lock().remove_idle(Moment::now());
         let slots = self.copies.slots_with_leases.lock().clone();
         for mut db in slots.iter().filter_map(|slot| self.try_lock(slot, UnixMillis::now()).ok()) {
             db.change_side_tables(|tables| tables.leases.get_mut().remove_idle(Moment::now()));
-            if !db.has_lent() {
+            if !db.has_leases() {
                 self.copies.slots_with_leases.lock().remove(db.slot);
             }
         }

@@ -52,17 +52,17 @@ impl SlotCounters {
     }
 
     #[inline]
-    pub fn record_size(&self, table: &KeyTable, evictor: &EvictionState) {
+    pub fn record_size(&self, table: &KeyTable, eviction: &EvictionState) {
         self.keys.store(table.len() as u64, Relaxed);
-        self.set_bytes(if table.is_empty() { 0 } else { table.memory_bytes() as u64 }, evictor);
+        self.set_bytes(if table.is_empty() { 0 } else { table.memory_bytes() as u64 }, eviction);
     }
 
     #[inline]
-    fn set_bytes(&self, bytes: u64, evictor: &EvictionState) {
+    fn set_bytes(&self, bytes: u64, eviction: &EvictionState) {
         let old = self.bytes.load(Relaxed);
         self.bytes.store(bytes, Relaxed);
         if self.is_counted() {
-            evictor.note_growth(bytes as i64 - old as i64);
+            eviction.note_growth(bytes as i64 - old as i64);
         }
     }
 
@@ -72,10 +72,10 @@ impl SlotCounters {
     }
 
     /// Adds the slot's bytes to the used memory, or takes them out of it.
-    pub fn set_counted(&self, is_counted: bool, evictor: &EvictionState) {
+    pub fn set_counted(&self, is_counted: bool, eviction: &EvictionState) {
         let was_counted = self.is_counted.swap(is_counted, Relaxed);
         let sign = i64::from(is_counted) - i64::from(was_counted);
-        evictor.note_growth(sign * self.bytes.load(Relaxed) as i64);
+        eviction.note_growth(sign * self.bytes.load(Relaxed) as i64);
     }
 
     /// Accounts for a change of one key's deadline.
@@ -104,13 +104,13 @@ impl SlotCounters {
     }
 
     /// Accounts for the removal of all the slot's keys.
-    pub fn reset(&self, evictor: &EvictionState) {
+    pub fn reset(&self, eviction: &EvictionState) {
         self.record_divergence(self.bytes.load(Relaxed));
         self.record_changes(self.keys.load(Relaxed));
         for total in [&self.keys, &self.expiring, &self.deadline_seconds] {
             total.store(0, Relaxed);
         }
-        self.set_bytes(0, evictor);
+        self.set_bytes(0, eviction);
     }
 }
 

@@ -25,9 +25,9 @@ pub(super) struct DiscardedKeys {
 impl Store {
     /// Propagates the deletions of all discarded keys now. That must come before a stop, or the
     /// replicas and the AOF would keep the keys. It blocks.
-    pub fn finish_losses(&self) {
+    pub fn propagate_all_discards(&self) {
         for slot in Slot::all() {
-            self.lock(slot, UnixMillis::now()).finish_loss();
+            self.lock(slot, UnixMillis::now()).propagate_discards();
         }
         self.feed.announce_commits();
     }
@@ -35,7 +35,7 @@ impl Store {
 
 impl SlotGuard<'_> {
     /// Drops every key in bounded time, and leaves the deletions to be propagated later.
-    pub fn forfeit(&mut self) {
+    pub fn discard_keys(&mut self) {
         self.invalidate_slot();
         let keys = self.take_keys();
         if keys.is_empty() {
@@ -57,7 +57,7 @@ impl SlotGuard<'_> {
 
     /// Propagates the deletions of all the slot's discarded keys now.
     #[inline]
-    pub fn finish_loss(&mut self) {
+    pub fn propagate_discards(&mut self) {
         while self.has_discarded_keys() {
             self.unlink_discarded_batch();
         }

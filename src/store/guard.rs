@@ -35,7 +35,7 @@ pub struct SlotGuard<'s> {
     /// clock.
     pub(super) is_replaying: bool,
     /// Whether using a key updates its LRU or LFU data. CLIENT NO-TOUCH turns that off.
-    pub touching: bool,
+    pub touches_keys: bool,
     lookups: Cell<Lookups>,
     /// Whether the running command has changed a key, and so has been counted as a change.
     pub(super) has_changed: Cell<bool>,
@@ -96,7 +96,7 @@ impl<'s> SlotGuard<'s> {
             contents,
             now,
             is_replaying: false,
-            touching: true,
+            touches_keys: true,
             lookups: Cell::default(),
             has_changed: Cell::new(false),
             is_rewritten: false,
@@ -139,7 +139,7 @@ impl<'s> SlotGuard<'s> {
         self.void_all_refills();
         let flags = &self.store.flags[self.slot];
         if flags.must_discard.load(SeqCst) {
-            self.forfeit();
+            self.discard_keys();
             flags.must_discard.store(false, SeqCst);
         }
         if flags.rerouted.swap(false, SeqCst) {
@@ -176,7 +176,7 @@ impl<'s> SlotGuard<'s> {
     pub fn may_cache(&self) -> bool {
         let may_write =
             !self.store.state().intersects(NodeState::NO_OWN_WRITES | NodeState::REPLICA);
-        self.is_replaying || (may_write && !self.shows_copies() && !self.has_lent())
+        self.is_replaying || (may_write && !self.has_pinned_copies() && !self.has_leases())
     }
 
     /// Returns whether a key that is given this deadline must be deleted at once.
@@ -217,7 +217,7 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub fn read(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.inspect(key)?;
-        if self.touching {
+        if self.touches_keys {
             entry.set_usage(self.usage_after_use(entry.usage()));
         }
         Some(entry)
@@ -309,7 +309,7 @@ impl<'s> SlotGuard<'s> {
     /// Returns whether a request can skip the checks of its keys: neither the slot nor any key is
     /// on its way to another node, no key is leased, and no waiter is held up.
     #[inline]
-    pub fn is_staying(&self) -> bool {
+    pub fn can_skip_key_checks(&self) -> bool {
         self.side_tables().is_none_or(|tables| {
             tables.in_flight.is_empty()
                 && tables.migration.is_none()

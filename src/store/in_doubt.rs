@@ -18,54 +18,54 @@ use crate::slot::Slot;
 /// All of a node's keys that are in doubt. Only requests to a migrating slot look them up.
 #[derive(Default)]
 pub struct InDoubtList {
-    all: Mutex<Vec<Arc<Doubt>>>,
+    all: Mutex<Vec<Arc<InDoubtKeys>>>,
     /// Notified when keys are added.
-    pub news: Notify,
+    pub added: Notify,
 }
 
 /// Some keys of one slot that are in doubt for the same cause.
-pub struct Doubt {
+pub struct InDoubtKeys {
     pub slot: Slot,
-    pub cause: Cause,
+    pub cause: InDoubtCause,
     /// Whether the cleanup is taking so long that writes get an error instead of waiting.
     pub is_overdue: AtomicBool,
 }
 
 /// The reason why keys are in doubt.
-pub enum Cause {
-    Unanswered(Unanswered),
+pub enum InDoubtCause {
+    Unanswered(UnansweredMigrate),
     /// The slot was open when this node started or was promoted, so any key that it has may have
     /// been on its way.
     FoundOpen,
 }
 
 /// A MIGRATE whose connection failed after it had sent keys.
-pub struct Unanswered {
+pub struct UnansweredMigrate {
     pub keys: HashSet<Box<[u8]>>,
     /// The arguments of AUTH, if MIGRATE was given any.
     pub credentials: Vec<Vec<u8>>,
     /// The wait for the connection's end, until the cleanup takes it.
-    pub closed: Mutex<Option<Closed>>,
+    pub closed: Mutex<Option<ConnectionClosed>>,
 }
 
 /// A future that is ready once the target can run nothing more from a connection that has failed.
-pub type Closed = Pin<Box<dyn Future<Output = ()> + Send>>;
+pub type ConnectionClosed = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 impl InDoubtList {
-    pub fn add(&self, slot: Slot, cause: Cause) {
-        self.all.lock().push(Arc::new(Doubt { slot, cause, is_overdue: false.into() }));
-        self.news.notify_one();
+    pub fn add(&self, slot: Slot, cause: InDoubtCause) {
+        self.all.lock().push(Arc::new(InDoubtKeys { slot, cause, is_overdue: false.into() }));
+        self.added.notify_one();
     }
 
-    pub fn list(&self) -> Vec<Arc<Doubt>> {
+    pub fn list(&self) -> Vec<Arc<InDoubtKeys>> {
         self.all.lock().clone()
     }
 
-    pub fn contains(&self, group: &Arc<Doubt>) -> bool {
+    pub fn contains(&self, group: &Arc<InDoubtKeys>) -> bool {
         self.all.lock().iter().any(|other| Arc::ptr_eq(other, group))
     }
 
-    pub fn remove(&self, group: &Arc<Doubt>) {
+    pub fn remove(&self, group: &Arc<InDoubtKeys>) {
         self.all.lock().retain(|other| !Arc::ptr_eq(other, group));
     }
 
@@ -75,16 +75,16 @@ impl InDoubtList {
     }
 
     /// Returns some keys of the slot that are in doubt, if there are any.
-    pub fn about_slot(&self, slot: Slot) -> Option<Arc<Doubt>> {
+    pub fn find_slot(&self, slot: Slot) -> Option<Arc<InDoubtKeys>> {
         self.all.lock().iter().find(|group| group.slot == slot).cloned()
     }
 
     /// Returns the group that puts `key` in doubt, if there is one. `exists` says whether this node
     /// still has the key, which may have been evicted or have expired.
-    pub fn about(&self, slot: Slot, key: &[u8], exists: bool) -> Option<Arc<Doubt>> {
-        let covers_key = |group: &Doubt| match &group.cause {
-            Cause::Unanswered(migrate) => migrate.keys.contains(key),
-            Cause::FoundOpen => exists,
+    pub fn find_key(&self, slot: Slot, key: &[u8], exists: bool) -> Option<Arc<InDoubtKeys>> {
+        let covers_key = |group: &InDoubtKeys| match &group.cause {
+            InDoubtCause::Unanswered(migrate) => migrate.keys.contains(key),
+            InDoubtCause::FoundOpen => exists,
         };
         self.all.lock().iter().find(|group| group.slot == slot && covers_key(group)).cloned()
     }

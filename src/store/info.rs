@@ -23,14 +23,14 @@ impl Store {
     /// Writes its part of the section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
         info.field("expired_keys", self.expired_keys.0.load(Relaxed));
-        info.field("tracking_total_keys", self.caches.count_keys());
-        info.field("tracking_total_items", self.caches.count_items());
-        info.field("tracking_total_prefixes", self.caches.count_prefixes());
+        info.field("tracking_total_keys", self.client_caches.count_keys());
+        info.field("tracking_total_items", self.client_caches.count_items());
+        info.field("tracking_total_prefixes", self.client_caches.count_prefixes());
     }
 
     /// Writes the section Copies.
     pub fn write_copies_info(&self, info: &mut Info) {
-        let cache = self.copies.shelf.lock();
+        let cache = self.copies.cache.lock();
         info.field("copies", cache.len());
         info.field("copies_bytes", cache.memory_bytes());
         info.field("copy_recalls", self.copies.recalls.load(Relaxed));
@@ -39,6 +39,6 @@ impl Store {
     /// Sets the counters of INFO to zero.
     pub fn reset_counts(&self) {
         self.expired_keys.0.store(0, Relaxed);
-        self.evictor.reset_counts();
+        self.eviction.reset_counts();
     }
 }

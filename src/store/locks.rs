@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::contention::{Busy, Contention, Holder};
+use super::contention::{Contention, LockBusy, LockHolder};
 use super::feed::{ReplOffset, Uncommitted};
 use super::guard::SlotGuard;
 use super::slots::Store;
@@ -22,7 +22,7 @@ use crate::util::worker::block_in_place;
 impl Store {
     /// Locks a slot, unless that takes longer than a worker may wait.
     #[inline(always)]
-    pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, Busy> {
+    pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, LockBusy> {
         let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
         Ok(SlotGuard::open(self, slot, contents, now))
     }
@@ -47,10 +47,10 @@ impl Store {
     }
 
     /// Locks a slot, and waits for any holder but a long script.
-    fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, Busy> {
+    fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, LockBusy> {
         let contention = &self.flags[slot].contention;
         match self.try_lock(slot, now) {
-            Err(_) if contention.holder() == Holder::Brief => {
+            Err(_) if contention.holder() == LockHolder::Brief => {
                 let mutex = &self.contents[slot].0;
                 let contents = block_in_place(|| contention.lock_unless_script(mutex))?;
                 Ok(SlotGuard::open(self, slot, contents, now))
@@ -82,10 +82,10 @@ pub struct Locks<'s> {
     /// Whether each slot that it holds has an undo log.
     can_undo: bool,
     /// What threads that wait for these locks are told of their holder.
-    holder: Holder,
+    holder: LockHolder,
     /// The first slot that it locked. It is apart from `others`, so that one slot needs no
     /// allocation.
-    home: Option<SlotGuard<'s>>,
+    first: Option<SlotGuard<'s>>,
     others: BTreeMap<Slot, SlotGuard<'s>>,
     multi_slot_lock: Option<MutexGuard<'s, ()>>,
     /// The replication offset after its last commit.
@@ -100,8 +100,8 @@ impl<'s> Locks<'s> {
             is_replaying: false,
             author: None,
             can_undo: false,
-            holder: Holder::Brief,
-            home: None,
+            holder: LockHolder::Brief,
+            first: None,
             others: BTreeMap::new(),
             multi_slot_lock: None,
             committed: None,
@@ -124,8 +124,8 @@ impl<'s> Locks<'s> {
     }
 
     /// Returns the first of the slots that it holds.
-    pub fn home(&self) -> Option<Slot> {
-        self.home.as_ref().map(SlotGuard::slot)
+    pub fn first_slot(&self) -> Option<Slot> {
+        self.first.as_ref().map(SlotGuard::slot)
     }
 
     pub fn has_multi_slot_lock(&self) -> bool {
@@ -133,9 +133,9 @@ impl<'s> Locks<'s> {
     }
 
     /// Takes the multi-slot lock, which must come before any slot.
-    pub fn try_lock_multi_slot(&mut self) -> Result<(), Busy> {
+    pub fn try_lock_multi_slot(&mut self) -> Result<(), LockBusy> {
         assert!(
-            self.home.is_none() || self.has_multi_slot_lock(),
+            self.first.is_none() || self.has_multi_slot_lock(),
             "the multi-slot lock comes first"
         );
         self.try_lock_multi_slot_late()
@@ -143,12 +143,12 @@ impl<'s> Locks<'s> {
 
     /// Takes the multi-slot lock, although a slot may be held already. The caller must not retry
     /// for ever, since the lock's holder may be waiting for that slot.
-    pub fn try_lock_multi_slot_late(&mut self) -> Result<(), Busy> {
+    pub fn try_lock_multi_slot_late(&mut self) -> Result<(), LockBusy> {
         if self.multi_slot_lock.is_none() {
             let MultiSlotLock { mutex, contention, uncommitted } = &self.store.multi_slot.0;
             self.multi_slot_lock = Some(contention.lock_briefly(mutex)?);
             contention.set_holder(self.holder);
-            if let Some(db) = &mut self.home {
+            if let Some(db) = &mut self.first {
                 db.is_multi_slot = true;
                 if let Some(mut earlier) = db.uncommitted.take() {
                     uncommitted.lock().take_from(&mut earlier);
@@ -161,9 +161,9 @@ impl<'s> Locks<'s> {
 
     /// Tells the threads that wait for these locks what kind of work holds them. It must be set
     /// back to `Brief` before they are released.
-    pub fn mark(&mut self, holder: Holder) {
+    pub fn set_holder(&mut self, holder: LockHolder) {
         self.holder = holder;
-        for db in self.home.iter().chain(self.others.values()) {
+        for db in self.first.iter().chain(self.others.values()) {
             self.store.flags[db.slot()].contention.set_holder(holder);
         }
         if self.has_multi_slot_lock() {
@@ -172,13 +172,13 @@ impl<'s> Locks<'s> {
     }
 
     /// Locks `slot` if it is not held yet, and keeps it until `release`.
-    pub fn try_hold(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, Busy> {
+    pub fn try_hold(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, LockBusy> {
         self.try_hold_if(slot, |_| true)
     }
 
     /// Like `try_hold`, but refuses a slot that is not held yet if it has keys in flight or is in
     /// the middle of a handover.
-    pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, Busy> {
+    pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, LockBusy> {
         self.try_hold_if(slot, |db| {
             !db.has_keys_in_flight() && !db.is_paused() && !db.store().is_withheld(db.slot())
         })
@@ -207,7 +207,7 @@ impl<'s> Locks<'s> {
         &mut self,
         slot: Slot,
         work: impl FnOnce(&mut SlotGuard<'s>) -> R,
-    ) -> Result<R, Busy> {
+    ) -> Result<R, LockBusy> {
         let db = if self.must_lock(slot) {
             Some(self.store.lock_unless_script(slot, self.now)?)
         } else {
@@ -244,10 +244,10 @@ impl<'s> Locks<'s> {
         if self.has_multi_slot_lock() {
             self.all_held().for_each(SlotGuard::run_deferred_work);
             self.commit_all();
-        } else if let Some(end) = self.home.as_mut().and_then(SlotGuard::commit) {
+        } else if let Some(end) = self.first.as_mut().and_then(SlotGuard::commit) {
             self.committed = Some(end);
         }
-        self.home = None;
+        self.first = None;
         self.others.clear();
         self.multi_slot_lock = None;
     }
@@ -277,11 +277,11 @@ impl<'s> Locks<'s> {
         &mut self,
         slot: Slot,
         is_acceptable: fn(&SlotGuard) -> bool,
-    ) -> Result<&mut SlotGuard<'s>, Busy> {
+    ) -> Result<&mut SlotGuard<'s>, LockBusy> {
         if self.must_lock(slot) {
             let db = self.adopt(self.store.try_lock(slot, self.now)?);
             if !is_acceptable(&db) {
-                return Err(Busy::default());
+                return Err(LockBusy::default());
             }
             self.keep(db);
         }
@@ -309,9 +309,9 @@ impl<'s> Locks<'s> {
 
     /// Returns whether the slot has yet to be locked. Panics if locking it could deadlock.
     fn must_lock(&self, slot: Slot) -> bool {
-        let is_held = self.home() == Some(slot) || self.others.contains_key(&slot);
+        let is_held = self.first_slot() == Some(slot) || self.others.contains_key(&slot);
         assert!(
-            is_held || self.home.is_none() || self.has_multi_slot_lock(),
+            is_held || self.first.is_none() || self.has_multi_slot_lock(),
             "a second slot needs the multi-slot lock"
         );
         !is_held
@@ -326,7 +326,7 @@ impl<'s> Locks<'s> {
     }
 
     fn all_held(&mut self) -> impl Iterator<Item = &mut SlotGuard<'s>> {
-        self.home.iter_mut().chain(self.others.values_mut())
+        self.first.iter_mut().chain(self.others.values_mut())
     }
 
     /// Holds on to a guard until `release`.
@@ -334,19 +334,19 @@ impl<'s> Locks<'s> {
         if self.can_undo {
             db.start_undo_log();
         }
-        if self.holder != Holder::Brief {
+        if self.holder != LockHolder::Brief {
             self.store.flags[db.slot()].contention.set_holder(self.holder);
         }
-        if self.home.is_none() {
-            self.home = Some(db);
+        if self.first.is_none() {
+            self.first = Some(db);
         } else {
             self.others.insert(db.slot(), db);
         }
     }
 
     fn held(&mut self, slot: Slot) -> &mut SlotGuard<'s> {
-        let home = self.home.as_mut().filter(|db| db.slot() == slot);
-        home.or_else(|| self.others.get_mut(&slot)).expect("a held slot")
+        let first = self.first.as_mut().filter(|db| db.slot() == slot);
+        first.or_else(|| self.others.get_mut(&slot)).expect("a held slot")
     }
 }
 

@@ -41,7 +41,7 @@ impl MigrationBuffer {
         std::mem::take(&mut self.commands.lock())
     }
 
-    pub fn waiting_bytes(&self) -> u64 {
+    pub fn buffered_bytes(&self) -> u64 {
         self.commands.lock().len()
     }
 
@@ -52,13 +52,13 @@ impl MigrationBuffer {
 
 impl SlotGuard<'_> {
     /// Starts buffering this slot's writes for a move, in place of any earlier buffer.
-    pub fn attach(&mut self, buffer: &Arc<MigrationBuffer>) {
+    pub fn attach_migration_buffer(&mut self, buffer: &Arc<MigrationBuffer>) {
         let migration = SlotMigration { buffer: buffer.clone(), is_paused: false };
         self.change_side_tables(|tables| tables.migration = Some(migration));
     }
 
     /// Stops buffering this slot's writes, unless another buffer has replaced this one.
-    pub fn detach(&mut self, buffer: &Arc<MigrationBuffer>) {
+    pub fn detach_migration_buffer(&mut self, buffer: &Arc<MigrationBuffer>) {
         self.change_side_tables(|tables| {
             tables.migration.take_if(|migration| Arc::ptr_eq(&migration.buffer, buffer))
         });
@@ -85,7 +85,7 @@ impl SlotGuard<'_> {
     /// can send the changes.
     pub fn outruns_migration_buffer(&self) -> bool {
         let Some(SlotMigration { buffer, .. }) = self.migration() else { return false };
-        let buffered = buffer.waiting_bytes();
+        let buffered = buffer.buffered_bytes();
         let allowance = buffer.allowance_bytes.load(Relaxed);
         if allowance != 0 && buffered > allowance {
             return true;

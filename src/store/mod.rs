@@ -54,24 +54,24 @@ mod waiters;
 mod watch;
 mod write;
 
-pub use self::big_keys::{MAX_NAME_BYTES, Search};
-pub use self::contention::{Busy, Holder, TIMEOUT};
-pub use self::copies::Lessee;
+pub use self::big_keys::{BigKeySearch, MAX_NAME_BYTES};
+pub use self::contention::{LOCK_TIMEOUT, LockBusy, LockHolder};
+pub use self::copies::CopyHolder;
 pub use self::counters::Totals;
 pub use self::event::{Event, EventClass};
-pub use self::eviction::{KeyDistribution, Limit, STRIPES, stripe};
+pub use self::eviction::{EvictionConfig, KeyDistribution, STRIPES, stripe};
 pub use self::feed::{
-    Cursor, OffsetReader, ReplId, ReplOffset, ReplPosition, StoredOffset, Summary,
+    BacklogCursor, FeedSummary, OffsetReader, ReplId, ReplOffset, ReplPosition, StoredOffset,
 };
 pub use self::guard::{SlotGuard, WrongType};
-pub use self::in_doubt::{Cause, Closed, Doubt, Unanswered};
+pub use self::in_doubt::{ConnectionClosed, InDoubtCause, InDoubtKeys, UnansweredMigrate};
 pub use self::locks::Locks;
 pub use self::migration_buffer::MigrationBuffer;
-pub use self::prefetch::{Hints, Intent};
+pub use self::prefetch::{PrefetchHints, PrefetchIntent};
 pub use self::route::Route;
 pub use self::slots::{CacheLine, Store};
 pub use self::state::NodeState;
-pub use self::tracking::{Author, Cache};
+pub use self::tracking::{Author, ClientCache};
 pub use self::waiters::{Offer, Waiter};
 pub use self::watch::Watch;
 pub use self::write::Expiry;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::guard::SlotGuard;
-use super::in_doubt::{Cause, InDoubtList};
+use super::in_doubt::{InDoubtCause, InDoubtList};
 use super::route::Route;
 use crate::slot::Slot;
 
@@ -16,7 +16,7 @@ use crate::slot::Slot;
 pub struct OpenSlotStates {
     /// The number of open slots.
     count: AtomicUsize,
-    pub doubts: InDoubtList,
+    pub in_doubt: InDoubtList,
     durable_key_counts: Mutex<BTreeMap<Slot, Arc<AtomicU64>>>,
 }
 
@@ -42,13 +42,13 @@ impl OpenSlotStates {
         }
         if matches!(new, Route::Migrating { .. }) {
             if !matches!(old, Route::Owned | Route::Migrating { .. }) {
-                self.doubts.add(slot, Cause::FoundOpen);
+                self.in_doubt.add(slot, InDoubtCause::FoundOpen);
             }
             if new != old {
                 self.durable_key_counts.lock().insert(slot, Arc::new(u64::MAX.into()));
             }
         } else if matches!(old, Route::Migrating { .. }) {
-            self.doubts.remove_slot(slot);
+            self.in_doubt.remove_slot(slot);
             self.durable_key_counts.lock().remove(&slot);
         }
     }

@@ -16,14 +16,14 @@ const MIN_HINTS_TO_WAIT: usize = 4;
 
 /// The keys to prefetch.
 #[derive(Default)]
-pub struct Hints(ArrayVec<Hint, MAX_HINTS>);
+pub struct PrefetchHints(ArrayVec<Hint, MAX_HINTS>);
 
 /// What a request does with its key, which decides how much is prefetched.
 #[derive(Clone, Copy)]
-pub struct Intent {
+pub struct PrefetchIntent {
     pub writes: bool,
     /// Whether it looks inside a collection.
-    pub enters: bool,
+    pub reads_collection: bool,
     /// The hash of the member that it looks up.
     pub member: Option<u64>,
 }
@@ -31,22 +31,22 @@ pub struct Intent {
 struct Hint {
     slot: Slot,
     hash: u64,
-    intent: Intent,
+    intent: PrefetchIntent,
     is_done: bool,
 }
 
-impl Hints {
+impl PrefetchHints {
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub fn room(&self) -> usize {
+    pub fn remaining_capacity(&self) -> usize {
         self.0.remaining_capacity()
     }
 
-    /// Adds a key, and starts loading its slot. The caller must have checked `room`.
+    /// Adds a key, and starts loading its slot. The caller must have checked `remaining_capacity`.
     #[inline]
-    pub fn add(&mut self, store: &Store, slot: Slot, key: &[u8], intent: Intent) {
+    pub fn add(&mut self, store: &Store, slot: Slot, key: &[u8], intent: PrefetchIntent) {
         prefetch(&store.contents[slot]);
         prefetch(&store.flags[slot]);
         if intent.writes {
@@ -57,7 +57,7 @@ impl Hints {
 
     /// Prefetches all the keys, following one more pointer for each in every round. A slot is
     /// locked only while its own hints advance.
-    pub fn follow(&mut self, store: &Store) {
+    pub fn prefetch(&mut self, store: &Store) {
         for round in 0.. {
             for run in self.0.chunk_by_mut(|one, next| one.slot == next.slot) {
                 let slot = run[0].slot;
@@ -88,7 +88,7 @@ impl Hint {
     fn advance(&self, keys: &KeyTable, round: usize) -> bool {
         let mut prefetcher = Prefetcher::new(round, self.intent.writes);
         match keys.prefetch_entry(&mut prefetcher, self.hash) {
-            Some(entry) if self.intent.enters => {
+            Some(entry) if self.intent.reads_collection => {
                 let _ = entry.prefetch_toward_value(&mut prefetcher, self.intent.member);
             }
             Some(entry) => entry.prefetch(),

@@ -49,7 +49,7 @@ impl SlotGuard<'_> {
     fn start_propagating(&mut self) -> bool {
         let is_wanted = self.is_propagating() && self.has_changed.get();
         if is_wanted {
-            self.finish_loss();
+            self.propagate_discards();
             // This is done even under `NO_OWN_WRITES`, or whoever replays the command would see
             // those keys.
             self.remove_seen_expired();

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::copies::Lessee;
+use super::copies::CopyHolder;
 use super::discard::DiscardedKeys;
 use super::guard::SlotGuard;
 use super::lease::LeaseTable;
@@ -35,7 +35,7 @@ pub(super) struct SideTables {
     /// The clients that cache each key, for CLIENT TRACKING.
     pub readers: RefCell<Readers>,
     /// The leases under which other nodes serve copies of keys.
-    pub leases: RefCell<LeaseTable<Arc<Lessee>>>,
+    pub leases: RefCell<LeaseTable<Arc<CopyHolder>>>,
 }
 
 impl SideTables {

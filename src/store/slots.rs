@@ -19,7 +19,7 @@ use super::refills::RefillCounts;
 use super::route::Route;
 use super::side_tables::SideTables;
 use super::state::NodeState;
-use super::tracking::Caches;
+use super::tracking::ClientCaches;
 use crate::config::Settings;
 use crate::memory::lazyfree::LazyFreeCounts;
 use crate::slot::Slot;
@@ -48,9 +48,9 @@ pub struct Store {
     pub feed: Feed,
     pub big_keys: BigKeys,
     /// The clients that have CLIENT TRACKING on.
-    pub caches: Caches,
+    pub client_caches: ClientCaches,
     pub copies: Copies,
-    pub evictor: EvictionState,
+    pub eviction: EvictionState,
     /// The number of changes that belong to no slot, such as FUNCTION LOAD.
     pub(super) node_changes: CacheLine<AtomicU64>,
     pub(super) multi_slot: CacheLine<MultiSlotLock>,
@@ -121,9 +121,9 @@ impl Store {
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
             big_keys: BigKeys::default(),
-            caches: Caches::new(),
+            client_caches: ClientCaches::new(),
             copies: Copies::default(),
-            evictor: EvictionState::default(),
+            eviction: EvictionState::default(),
             node_changes: CacheLine::default(),
             multi_slot: CacheLine::default(),
             lazyfree: Arc::default(),
@@ -137,10 +137,10 @@ impl Store {
 
     /// Applies the settings that concern the store.
     pub fn configure(&self, settings: &Settings) {
-        self.evictor.configure(settings);
+        self.eviction.configure(settings);
         self.big_keys.switch(settings.skew_tracking);
-        self.caches.limit_keys(settings.tracking_table_max_keys);
-        self.copies.shelf.lock().set_limit(settings.skew_copies_max_bytes);
+        self.client_caches.limit_keys(settings.tracking_table_max_keys);
+        self.copies.cache.lock().set_limit(settings.skew_copies_max_bytes);
         self.feed.set_backlog_size(settings.repl_backlog_size as u64);
     }
 
@@ -181,7 +181,7 @@ impl Store {
     /// Returns whether the cluster is up and the route is [`Route::Owned`]. This is the common
     /// case, in which a request need not lock and read the route.
     #[inline]
-    pub fn serves_plainly(&self, slot: Slot) -> bool {
+    pub fn is_owned_and_up(&self, slot: Slot) -> bool {
         self.flags[slot].owned.load(Acquire) && self.is_cluster_up()
     }
 
@@ -224,7 +224,7 @@ impl Store {
 
     /// Returns whether write commands publish keyspace notifications.
     #[inline]
-    pub fn announces_writes(&self) -> bool {
+    pub fn notifies_writes(&self) -> bool {
         let not_from_writes = EventClass::EXPIRED | EventClass::EVICTED | EventClass::KEY_MISS;
         self.event_classes.load(Relaxed) & !not_from_writes.bits() != 0
     }

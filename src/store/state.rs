@@ -99,7 +99,7 @@ impl Store {
 
     /// Advances the replication offset with a PING, for a change that reaches replicas outside the
     /// feed, such as SCRIPT LOAD. WAIT and a manual failover then wait for that change too.
-    pub fn mark_note(&self) -> Option<ReplOffset> {
+    pub fn advance_repl_offset(&self) -> Option<ReplOffset> {
         self.tell_replicas(&cmd!["PING"])
     }
 
@@ -117,7 +117,7 @@ impl Store {
 
     /// Runs `work` with all slots locked, at an instant at which the data matches the feed's end
     /// exactly. It blocks, so workers must not call it, and the caller must hold no lock.
-    pub fn stop_all<R>(&self, work: impl FnOnce(&mut Locks<'_>) -> R) -> R {
+    pub fn with_all_slots_locked<R>(&self, work: impl FnOnce(&mut Locks<'_>) -> R) -> R {
         let _replay = self.feed.lock_replay();
         let mut locks = Locks::new(self, UnixMillis::now());
         // A failed attempt releases its locks, so that one slow slot does not stop all the others.

@@ -10,7 +10,7 @@ use super::guard::SlotGuard;
 pub trait Waiter: Send + Sync {
     fn keys(&self) -> Vec<&[u8]>;
     /// Returns whether the deletion of a key concerns it too, like Redis's `unblock_on_nokey`.
-    fn minds_deletion(&self) -> bool;
+    fn wakes_on_deletion(&self) -> bool;
     /// Tries to serve the client, now that `key` has changed.
     fn offer(&self, db: &mut SlotGuard<'_>, key: &[u8]) -> Offer;
     /// Checks the slot again, on behalf of the waiter's own connection. Returns false if the waiter
@@ -38,7 +38,7 @@ pub(super) struct WaitQueue {
     waiters: VecDeque<Arc<dyn Waiter>>,
     /// Whether any of them has asked to hear of the key's deletion. If not, a long queue is spared
     /// a round of offers each time that its key is emptied.
-    pub minds_deletion: bool,
+    pub wakes_on_deletion: bool,
 }
 
 impl SlotGuard<'_> {
@@ -51,7 +51,7 @@ impl SlotGuard<'_> {
                     queue.waiters.back().is_some_and(|last| Arc::ptr_eq(last, &waiter));
                 if !is_repeated_key {
                     queue.waiters.push_back(waiter.clone());
-                    queue.minds_deletion |= waiter.minds_deletion();
+                    queue.wakes_on_deletion |= waiter.wakes_on_deletion();
                 }
             }
         });

@@ -38,7 +38,7 @@ impl Locks<'_> {
         for slot in Slot::all() {
             self.with(slot, SlotGuard::clear);
         }
-        self.store.caches.invalidate_all();
+        self.store.client_caches.invalidate_all();
     }
 
     /// Replaces all keys by those of a snapshot, which has a table for each slot.
@@ -46,8 +46,8 @@ impl Locks<'_> {
         for (slot, keys) in Slot::all().zip(tables) {
             self.with(slot, |db| db.fill(keys));
         }
-        self.store.evictor.has_diverged.store(false, Relaxed);
-        self.store.caches.invalidate_all();
+        self.store.eviction.has_diverged.store(false, Relaxed);
+        self.store.client_caches.invalidate_all();
     }
 }
 
@@ -194,7 +194,7 @@ impl SlotGuard<'_> {
         if let Ok(found) = self.find(key) {
             self.remove(found, Event::EVICTED);
             self.propagate(|| cmd!["UNLINK", key]);
-            self.store.evictor.count_eviction(self.store.state());
+            self.store.eviction.count_eviction(self.store.state());
         }
     }
 
@@ -221,7 +221,7 @@ impl SlotGuard<'_> {
                 self.signal_key(key, false, Event::DEL);
             }
         }
-        self.store.counters[self.slot].reset(&self.store.evictor);
+        self.store.counters[self.slot].reset(&self.store.eviction);
         self.store.big_keys.forget(self.slot);
         keys
     }
@@ -243,7 +243,7 @@ impl SlotGuard<'_> {
         }
         let earliest = self.table().earliest_deadline();
         let counters = &self.store.counters[self.slot];
-        counters.reset(&self.store.evictor);
+        counters.reset(&self.store.eviction);
         self.update_size_counters();
         self.store.big_keys.forget(self.slot);
         for entry in self.table().iter() {
@@ -311,7 +311,11 @@ impl SlotGuard<'_> {
             change(entry)
         });
         let entry = self.table().at(found);
-        entry.set_usage(if self.touching { self.usage_after_use(old_usage) } else { old_usage });
+        entry.set_usage(if self.touches_keys {
+            self.usage_after_use(old_usage)
+        } else {
+            old_usage
+        });
 
         if let Some(event) = event {
             self.key_changed(entry, old_deadline, true, event);
@@ -353,7 +357,7 @@ impl SlotGuard<'_> {
                 self.signal_key(entry.key(), exists, event);
             }
         }
-        if self.store.caches.has_prefixes() {
+        if self.store.client_caches.has_prefixes() {
             self.note_for_broadcast(entry.key(), event);
         }
         if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
@@ -362,7 +366,7 @@ impl SlotGuard<'_> {
         let deadline = if exists { entry.deadline() } else { None };
         if deadline != old_deadline {
             self.store.counters[self.slot].record_deadline(old_deadline, deadline);
-            self.store.evictor.note_change();
+            self.store.eviction.note_change();
             let next_deadline = &self.store.next_deadlines[self.slot];
             if let Some(deadline) = deadline
                 && deadline.0 < next_deadline.load(Relaxed)
@@ -384,7 +388,7 @@ impl SlotGuard<'_> {
         if event.class != EventClass::EXPIRED {
             tables.refills.borrow_mut().remove(key);
         }
-        if tables.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
+        if tables.queues.get(key).is_some_and(|queue| exists || queue.wakes_on_deletion) {
             self.with_deferred(|deferred| {
                 if deferred.ready.back().is_none_or(|last| **last != *key) {
                     deferred.ready.push_back(key.into());
@@ -396,7 +400,7 @@ impl SlotGuard<'_> {
     /// Copies the table's size to the slot's counters.
     #[inline]
     pub(super) fn update_size_counters(&self) {
-        self.store.counters[self.slot].record_size(self.table(), &self.store.evictor);
+        self.store.counters[self.slot].record_size(self.table(), &self.store.eviction);
     }
 
     /// Frees a value that was removed or replaced. A large one goes to the lazyfree thread.

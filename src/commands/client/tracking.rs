@@ -82,7 +82,7 @@ fn parse_options<'a>(ctx: &NodeCtx, args: Args<'a>) -> Result<Options<'a>> {
 /// Turns tracking on. If it is on already, this changes its options and adds the prefixes.
 fn start(ctx: &mut NodeCtx, mut options: Options) -> Result {
     let session = &mut *ctx.session;
-    let caches = &ctx.node.store.caches;
+    let caches = &ctx.node.store.client_caches;
     let current = session.pushes.tracking.as_ref();
     let mode = choose_mode(&options, current.map(|tracking| tracking.mode))?;
     check_prefixes(&options.prefixes, current.map(|tracking| &tracking.prefixes))?;
@@ -104,7 +104,7 @@ fn start(ctx: &mut NodeCtx, mut options: Options) -> Result {
     caches.add(tracking.tracker.clone());
     for prefix in options.prefixes {
         if tracking.prefixes.insert(prefix.into()) {
-            caches.follow(tracking.tracker.clone(), prefix);
+            caches.add_prefix(tracking.tracker.clone(), prefix);
         }
     }
     session.client.details.lock().tracker = Some(tracking.tracker.clone());

@@ -267,7 +267,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
 /// for, or the move could never be given up.
 fn check_no_keys_in_doubt(cluster: &Cluster, store: &Store, slot: Slot) -> Result {
     let Route::Migrating { to } = cluster.route(slot) else { return Ok(()) };
-    match store.open_slots.doubts.about_slot(slot) {
+    match store.open_slots.in_doubt.find_slot(slot) {
         Some(doubt) if !to.has_failed() => Err(route::refusal_for(&doubt)),
         _ => Ok(()),
     }

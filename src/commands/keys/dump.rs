@@ -5,7 +5,7 @@ use crate::dispatch::{Command, Ctx, NodeCtx, route};
 use crate::rdb::{self, DecompressionLimit, RdbError};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
 use crate::slot::Slot;
-use crate::store::{EventClass, Limit, SlotGuard};
+use crate::store::{EventClass, EvictionConfig, SlotGuard};
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::util::time::UnixMillis;
 use crate::util::worker::{block_in_place, block_in_place_if};
@@ -92,7 +92,7 @@ pub(super) fn finish_restore(
     let key = &args[1];
     let is_lfu = ctx.session.settings.maxmemory_policy.is_by_frequency();
     let is_moving = ctx.command.flags.contains(Flags::ASKING);
-    let limit = Limit::of(&ctx.session.settings);
+    let limit = EvictionConfig::of(&ctx.session.settings);
     let client = ctx.session.client.clone();
     let put = |db: &mut SlotGuard| -> Result {
         let is_import = is_moving && !db.is_replaying() && route::is_importing(db);

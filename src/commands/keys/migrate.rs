@@ -17,7 +17,7 @@ use crate::dispatch::{Command, NodeCtx};
 use crate::migration::{MigrateOutcome, MigrateRequest, MigrateTarget};
 use crate::resp::{Args, Begin, Categories, Error, Find, Flags, KeySpec, Parse, Result, cmd};
 use crate::slot::Slot;
-use crate::store::{Cause, Closed, Route, Unanswered};
+use crate::store::{ConnectionClosed, InDoubtCause, Route, UnansweredMigrate};
 use crate::util::worker::block_in_place;
 
 /// The position of the first argument after the timeout.
@@ -170,7 +170,7 @@ fn put_in_doubt(
     slot: Slot,
     request: &MigrateRequest,
     stored: &[usize],
-    closed: Closed,
+    closed: ConnectionClosed,
 ) {
     let store = &ctx.node.store;
     let mut keys: HashSet<Box<[u8]>> =
@@ -180,8 +180,8 @@ fn put_in_doubt(
     }
     if !keys.is_empty() && matches!(store.route(slot), Route::Migrating { .. }) {
         let credentials = request.target.credentials.clone();
-        let migrate = Unanswered { keys, credentials, closed: Mutex::new(Some(closed)) };
-        store.open_slots.doubts.add(slot, Cause::Unanswered(migrate));
+        let migrate = UnansweredMigrate { keys, credentials, closed: Mutex::new(Some(closed)) };
+        store.open_slots.in_doubt.add(slot, InDoubtCause::Unanswered(migrate));
     }
 }
 

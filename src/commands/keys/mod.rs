@@ -85,7 +85,7 @@ fn exists(ctx: &mut Ctx, args: Args) -> Result {
 /// TOUCH key...
 fn touch(ctx: &mut Ctx, args: Args) -> Result {
     // TOUCH counts as use even for a client that has set CLIENT NO-TOUCH.
-    ctx.db.touching = true;
+    ctx.db.touches_keys = true;
     ctx.reply.integer(args.from(1).iter().filter_map(|key| ctx.db.read(key)).count());
     Ok(())
 }

@@ -99,9 +99,7 @@ fn psync(ctx: &mut NodeCtx, args: Args) -> Result {
     // The offset is that of the next byte, counted from 1.
     let offset = u64::try_from(args.integer(2)?).ok().and_then(|next| next.checked_sub(1));
     let from = match (ReplId::parse(&args[1]), offset) {
-        (Some(replid), Some(offset)) => {
-            Some(ReplPosition { history: replid, position: ReplOffset(offset) })
-        }
+        (Some(replid), Some(offset)) => Some(ReplPosition { replid, offset: ReplOffset(offset) }),
         _ => None,
     };
     request_sync(ctx, SyncCommand::Psync(from))

@@ -9,7 +9,7 @@ use crate::memory::lazyfree;
 use crate::rdb;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, ScriptKind, WaitReason, cmd, shown};
 use crate::scripting::{Library, RestorePolicy};
-use crate::store::TIMEOUT;
+use crate::store::LOCK_TIMEOUT;
 use crate::util::glob;
 use crate::util::worker::block_in_place;
 
@@ -67,7 +67,7 @@ fn fcall(ctx: &mut NodeCtx, args: Args) -> Result {
     let script =
         Script { kind: ScriptKind::Function, name, needs: &function.needs, args, key_count };
     script.lock(ctx)?;
-    let locked = match library.try_lock_for(TIMEOUT) {
+    let locked = match library.try_lock_for(LOCK_TIMEOUT) {
         Some(locked) => locked,
         // A transaction has the multi-slot lock, so whoever has locked the library needs no slot
         // that is held here, and waiting cannot deadlock.

@@ -74,7 +74,7 @@ fn clients(node: &Node, info: &mut Info, settings: &Settings) {
     info.field("connected_clients", node.clients.count().saturating_sub(replicas));
     info.field("maxclients", settings.maxclients);
     info.field("cluster_connections", bus_links);
-    info.field("tracking_clients", node.store.caches.count());
+    info.field("tracking_clients", node.store.client_caches.count());
     node.clients.write_blocking_info(info);
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::dispatch::{Command, NodeCtx};
-use crate::observe::{LatencyEvent, Series};
+use crate::observe::{LatencyEvent, LatencySeries};
 use crate::resp::{Args, Error, Flags, Result, shown};
 use crate::util::time::UnixMillis;
 
@@ -47,7 +47,7 @@ fn latest(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-fn find(ctx: &NodeCtx, name: &[u8]) -> Option<(LatencyEvent, Series)> {
+fn find(ctx: &NodeCtx, name: &[u8]) -> Option<(LatencyEvent, LatencySeries)> {
     ctx.node.stats.latency.all().into_iter().find(|(event, _)| event.name().as_bytes() == name)
 }
 
@@ -67,7 +67,7 @@ fn history(ctx: &mut NodeCtx, args: Args) -> Result {
 fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
     let is_named =
         |event: LatencyEvent| args.from(2).iter().any(|name| name == event.name().as_bytes());
-    ctx.reply.integer(ctx.node.stats.latency.forget(|event| args.len() == 2 || is_named(event)));
+    ctx.reply.integer(ctx.node.stats.latency.reset(|event| args.len() == 2 || is_named(event)));
     Ok(())
 }
 
@@ -80,7 +80,7 @@ fn graph(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 /// Draws a bar for each sample, with its age written downwards below it.
-fn draw(event: LatencyEvent, series: &Series, now: u64) -> String {
+fn draw(event: LatencyEvent, series: &LatencySeries, now: u64) -> String {
     let low = series.millis().min().unwrap_or(0);
     let high = series.millis().max().unwrap_or(1);
     let name = event.name();
@@ -122,7 +122,7 @@ fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
     };
     for (event, series) in events {
         let (time, millis) = series.latest();
-        let Series { spikes, worst_millis, .. } = series;
+        let LatencySeries { spikes, worst_millis, .. } = series;
         text += &format!(
             "\n{}: {spikes} in all, the worst of {worst_millis} ms, the latest of {millis} ms {} ago.\n  {}\n",
             event.name(),
@@ -204,8 +204,11 @@ mod tests {
     #[test]
     fn a_graph_has_a_bar_and_an_age_for_each_sample() {
         let samples = [(0, 100), (7080, 400), (7185, 150)].into();
-        let text =
-            draw(LatencyEvent::Command, &Series { samples, worst_millis: 900, spikes: 9 }, 7200);
+        let text = draw(
+            LatencyEvent::Command,
+            &LatencySeries { samples, worst_millis: 900, spikes: 9 },
+            7200,
+        );
         let lines: Vec<_> = text.lines().collect();
         assert_eq!(lines[0], "command - high 400 ms, low 100 ms (all time high 900 ms)");
         assert_eq!(lines[2..], [" # ", " # ", " ##", "###", "   ", "221", "hm5", "  s"]);

@@ -58,7 +58,7 @@ fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
         ("replication.backlog", overhead.backlog),
         ("clients.slaves", overhead.replicas),
         ("clients.normal", overhead.clients),
-        ("aof.buffer", overhead.journal),
+        ("aof.buffer", overhead.aof_buffer),
         ("lua.caches", overhead.scripts),
         ("functions.caches", overhead.functions),
         ("overhead.total", overhead.total()),
@@ -110,7 +110,7 @@ fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
             "are in clients' buffers. See CLIENT LIST, and set maxmemory-clients.",
         ),
         (overhead.replicas, 0, "wait to be sent to replicas. See their lag in INFO replication."),
-        (overhead.journal, 0, "wait for the append-only file. The disk is too slow."),
+        (overhead.aof_buffer, 0, "wait for the append-only file. The disk is too slow."),
         (overhead.tracking, used / 5, "track what clients cache. Lower tracking-table-max-keys."),
         (overhead.refills, used / 5, "are refill tokens. Ask for shorter ones."),
         (

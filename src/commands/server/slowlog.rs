@@ -37,7 +37,7 @@ fn get(ctx: &mut NodeCtx, args: Args) -> Result {
         reply.integer(id);
         reply.integer(entry.time.seconds());
         reply.integer(entry.micros);
-        reply.bulks(&entry.words);
+        reply.bulks(&entry.args);
         reply.bulk(entry.caller.address.to_string());
         reply.bulk(&entry.caller.name);
     });

@@ -21,7 +21,7 @@ use crate::rdb;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
 use crate::skew::LEASE_VERSION;
 use crate::slot::Slot;
-use crate::store::Lessee;
+use crate::store::CopyHolder;
 use crate::store::lease::{LeaseGrant, MAX_LEASE_TERM, Version};
 use crate::util::time::{Moment, UnixMillis};
 use crate::util::worker::block_in_place_if;
@@ -63,14 +63,14 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
         }
     };
     if !ctx.session.kind.is_copy_holder() {
-        ctx.session.kind = ClientKind::CopyHolder(Arc::new(Lessee::new(post_recall)));
+        ctx.session.kind = ClientKind::CopyHolder(Arc::new(CopyHolder::new(post_recall)));
     }
     ctx.reply.ok();
     Ok(())
 }
 
 /// Returns the holder of copies that this connection is, or fails if BEGIN has not come.
-fn lessee(ctx: &NodeCtx) -> Result<Arc<Lessee>> {
+fn lessee(ctx: &NodeCtx) -> Result<Arc<CopyHolder>> {
     match &ctx.session.kind {
         ClientKind::CopyHolder(lessee) => Ok(lessee.clone()),
         _ => Err(Error::new("COPYLEASE BEGIN comes first")),
@@ -79,7 +79,7 @@ fn lessee(ctx: &NodeCtx) -> Result<Arc<Lessee>> {
 
 /// COPYLEASE RETURN
 fn acknowledge_recall(ctx: &mut NodeCtx, _: Args) -> Result {
-    lessee(ctx)?.count_return(&ctx.node.store);
+    lessee(ctx)?.acknowledge_recall(&ctx.node.store);
     Ok(())
 }
 
@@ -118,7 +118,7 @@ fn ask(ctx: &mut NodeCtx, args: Args) -> Result {
 fn grant_lease(
     ctx: &mut NodeCtx,
     key: &[u8],
-    lessee: &Arc<Lessee>,
+    lessee: &Arc<CopyHolder>,
     room_bytes: usize,
     is_asking: bool,
 ) -> Result<Outcome> {
@@ -161,7 +161,7 @@ fn grant_lease(
     } else {
         MAX_LEASE_TERM.min(leader_lease).min(ttl)
     };
-    Ok(Outcome::Granted(db.lend(key, lessee, term, began), entry))
+    Ok(Outcome::Granted(db.grant_lease(key, lessee, term, began), entry))
 }
 
 /// Writes `LENT`, with the value only if the holder does not have this version of it.

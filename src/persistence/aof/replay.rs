@@ -45,7 +45,7 @@ pub fn replay(
         if starts_with_snapshot {
             let staged = StagedData::read(&mut source, path, &settings)?;
             offsets.snapshot(staged.offset, source.offset());
-            data.store.stop_all(|locks| staged.install(data, locks));
+            data.store.with_all_slots_locked(|locks| staged.install(data, locks));
         }
         // Commands have no checksum, so this stops computing one.
         source.take_checksum();

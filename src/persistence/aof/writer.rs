@@ -146,7 +146,7 @@ impl AofWriter {
 
     /// Writes whatever the workers leave unwritten. It needs a thread to itself, which it blocks.
     pub async fn run(&self) {
-        let mut feed_changes = self.data.store.feed.news();
+        let mut feed_changes = self.data.store.feed.subscribe();
         loop {
             feed_changes.mark_unchanged();
             let Some(outcome) = self.write_buffered() else {
@@ -211,7 +211,7 @@ impl AofWriter {
         let started = Instant::now();
         let written = increment.write(settings.aof_timestamp_enabled);
         let took = started.elapsed();
-        self.data.stats.latency.note(LatencyEvent::AofWrite, took);
+        self.data.stats.latency.record(LatencyEvent::AofWrite, took);
         if took > SLOW_WRITE {
             let until = Instant::now() + (SLOW_PERIOD_FACTOR * took).min(MAX_SLOW_PERIOD);
             let mut status = self.status.lock();
@@ -253,7 +253,7 @@ impl AofWriter {
         let started = Instant::now();
         let outcome = file.sync_data();
         let took = started.elapsed();
-        self.data.stats.latency.note(LatencyEvent::AofFsyncEverysec, took);
+        self.data.stats.latency.record(LatencyEvent::AofFsyncEverysec, took);
 
         // A rewrite may have opened another increment meanwhile.
         if let Some(increment) = self.increment.lock().as_mut()

@@ -38,7 +38,7 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     let data = replication.persistence.data.clone();
     let taken = spawn_blocking(move || {
         Snapshot::take(&data, || {
-            if has_data(&data.store) { Some(data.store.feed.follow()) } else { None }
+            if has_data(&data.store) { Some(data.store.feed.open_cursor_at_end()) } else { None }
         })
     });
     let (snapshot, start) = keep_alive(connection, output, taken).await??;
@@ -46,10 +46,10 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     if !request.rdb_only {
         connection.cursor.get_or_init(|| cursor);
     }
-    connection.update(|replica| replica.joined_at = from.position);
-    info!("Sending replica {} a snapshot at offset {}", connection.name(), from.position);
+    connection.update(|replica| replica.joined_at = from.offset);
+    info!("Sending replica {} a snapshot at offset {}", connection.name(), from.offset);
     if request.command != Some(SyncCommand::Sync) {
-        let line = format!("+FULLRESYNC {} {}\r\n", from.history, from.position);
+        let line = format!("+FULLRESYNC {} {}\r\n", from.replid, from.offset);
         output.write_all(line.as_bytes()).await?;
     }
 

@@ -17,7 +17,7 @@ use crate::net::client::{closed, read_into};
 use crate::net::tls::Stream;
 use crate::observe::Counter;
 use crate::resp::{Args, Limits, QueryBuffer};
-use crate::store::{Cursor, ReplOffset};
+use crate::store::{BacklogCursor, ReplOffset};
 use crate::util::number::parse_integer;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -30,7 +30,7 @@ struct ReplicaConnection<'a> {
     request: SyncRequest,
     id: ClientId,
     /// The point in the backlog from which the replica is sent the stream, once that is known.
-    cursor: OnceLock<Cursor>,
+    cursor: OnceLock<BacklogCursor>,
 }
 
 type Output<'a> = BufWriter<WriteHalf<&'a mut Stream>>;
@@ -124,17 +124,17 @@ impl<'a> ReplicaConnection<'a> {
     /// Replies CONTINUE and returns true, if the backlog still has the offset that PSYNC asked for.
     async fn try_partial_sync(&self, output: &mut Output<'_>) -> io::Result<bool> {
         let Some(SyncCommand::Psync(Some(from))) = self.request.command else { return Ok(false) };
-        let Some((cursor, replid)) = self.replication.store.feed.follow_from(from) else {
+        let Some((cursor, replid)) = self.replication.store.feed.open_cursor_at(from) else {
             self.count(Counter::RefusedPartialSyncs, 1);
             return Ok(false);
         };
-        info!("Replica {} goes on from offset {}", self.name(), from.position);
+        info!("Replica {} goes on from offset {}", self.name(), from.offset);
         self.cursor.get_or_init(|| cursor);
         self.count(Counter::PartialSyncs, 1);
         self.update(|replica| {
             replica.stage = SyncStage::Online;
-            replica.applied = from.position;
-            replica.joined_at = from.position;
+            replica.applied = from.offset;
+            replica.joined_at = from.offset;
         });
         let reply = if self.request.capa_psync2 {
             format!("+CONTINUE {replid}\r\n")
@@ -150,7 +150,7 @@ impl<'a> ReplicaConnection<'a> {
         let feed = &self.replication.store.feed;
         let cursor = self.cursor.get().expect("it has synced");
         let mut notes = self.request.capa_notes.then(|| NoteSender::new(self.replication));
-        let mut feed_changes = feed.news();
+        let mut feed_changes = feed.subscribe();
         loop {
             // The end is read before the notes, so that no command overtakes an earlier note.
             let end = feed.end();
@@ -200,7 +200,7 @@ impl<'a> ReplicaConnection<'a> {
     async fn enforce_limits(&self, session: &mut Session) -> io::Result<()> {
         while tokio::time::timeout(CHECK_INTERVAL, session.client.killed()).await.is_err() {
             session.refresh();
-            let unread = self.cursor.get().map_or(Some(0), Cursor::unread_bytes);
+            let unread = self.cursor.get().map_or(Some(0), BacklogCursor::unread_bytes);
             let unread = unread.ok_or_else(replid_changed)? as usize;
             // What the backlog would keep anyway costs nothing.
             let is_costly = unread > session.settings.repl_backlog_size;

@@ -84,7 +84,7 @@ async fn connect_and_sync(
         return Err(Failure::EmptyPrimary);
     }
     let request = match our_position {
-        Some(ours) => cmd!["PSYNC", ours.history.to_string(), ours.position.0 + 1],
+        Some(ours) => cmd!["PSYNC", ours.replid.to_string(), ours.offset.0 + 1],
         None => cmd!["PSYNC", "?", "-1"],
     };
     let reply = peer.call(&request).await?.map_err(|error| unexpected(&error))?;
@@ -94,8 +94,8 @@ async fn connect_and_sync(
         (["CONTINUE"], Some(_)) => {}
         (["CONTINUE", replid], Some(ours)) => {
             let replid = parse_replid(replid)?;
-            if replid != ours.history {
-                feed.branch(replid);
+            if replid != ours.replid {
+                feed.shift_replid(replid);
             }
         }
         (["FULLRESYNC", replid, offset], _) => {
@@ -103,7 +103,7 @@ async fn connect_and_sync(
             let offset = offset.parse().ok().filter(|&offset: &u64| offset <= i64::MAX as u64);
             let offset = ReplOffset(offset.ok_or_else(|| unexpected(&reply))?);
             let replid = parse_replid(replid)?;
-            let start = ReplPosition { history: replid, position: offset };
+            let start = ReplPosition { replid, offset };
             info!("Receiving a snapshot from primary {}:{}", host.as_str(), primary.port);
             download::replace_data(role, &mut peer, start).await?;
             attempt.resumes_stopped_sync = false;
@@ -149,10 +149,10 @@ async fn has_lost_its_data(
     // whose offset is higher than theirs was emptied on purpose.
     let offset = info.lines().find_map(|line| line.strip_prefix("master_repl_offset:"));
     let offset = offset.and_then(|text| text.parse().ok()).map(ReplOffset);
-    let is_ahead = offset.is_some_and(|offset| offset > ours.position);
+    let is_ahead = offset.is_some_and(|offset| offset > ours.offset);
     if is_ahead && data == DataState::Snapshot {
         return Ok(false);
     }
     let has_line = |start: &str| info.lines().any(|line| line.starts_with(start));
-    Ok(has_line("loading:0") && !has_line("db0:") && !info.contains(&ours.history.to_string()))
+    Ok(has_line("loading:0") && !has_line("db0:") && !info.contains(&ours.replid.to_string()))
 }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use parking_lot::Mutex;
 
-pub use self::search::Search;
+pub use self::search::BigKeySearch;
 use crate::slot::Slot;
 use crate::value::Entry;
 

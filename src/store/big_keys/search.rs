@@ -19,7 +19,7 @@ const TIME_SLICE: Duration = Duration::from_millis(100);
 /// A search for big keys in the background. It holds the slots that are left, each with its scan
 /// cursor.
 #[derive(Default)]
-pub struct Search(VecDeque<(Slot, u64)>);
+pub struct BigKeySearch(VecDeque<(Slot, u64)>);
 
 impl SlotGuard<'_> {
     #[inline]
@@ -38,10 +38,10 @@ impl SlotGuard<'_> {
     }
 }
 
-impl Search {
+impl BigKeySearch {
     /// Adds the slots whose leaderboards have lost track, and searches for one time slice. It
     /// blocks, so workers must not call it.
-    pub fn go_on(&mut self, store: &Store) {
+    pub fn run_time_slice(&mut self, store: &Store) {
         let reopened = store.big_keys.reopen();
         let started = Instant::now();
         self.0.retain(|(slot, _)| reopened.binary_search(slot).is_err());

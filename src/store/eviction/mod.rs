@@ -71,7 +71,7 @@ pub struct EvictionState {
 
 /// `maxmemory` and the other settings that concern eviction.
 #[derive(Clone, Copy)]
-pub struct Limit {
+pub struct EvictionConfig {
     /// The limit. 0 means that there is none.
     bytes: u64,
     pub policy: Policy,
@@ -80,10 +80,10 @@ pub struct Limit {
     applies_to_replica: bool,
 }
 
-impl Limit {
+impl EvictionConfig {
     #[inline]
-    pub fn of(settings: &Settings) -> Limit {
-        Limit {
+    pub fn of(settings: &Settings) -> EvictionConfig {
+        EvictionConfig {
             bytes: settings.maxmemory as u64,
             policy: settings.eviction_policy(),
             samples: settings.maxmemory_samples,
@@ -173,19 +173,19 @@ impl Store {
     /// Returns whether the node is over `maxmemory`, or has slots whose bytes have yet to be
     /// counted.
     #[inline]
-    pub fn needs_eviction(&self, limit: &Limit) -> bool {
-        self.evictor.is_unsettled.load(Relaxed) || self.is_over(limit)
+    pub fn needs_eviction(&self, limit: &EvictionConfig) -> bool {
+        self.eviction.is_unsettled.load(Relaxed) || self.is_over_maxmemory(limit)
     }
 
     #[inline]
-    pub fn is_over(&self, limit: &Limit) -> bool {
-        let EvictionState { used_memory, overhead_bytes, .. } = &self.evictor;
+    pub fn is_over_maxmemory(&self, limit: &EvictionConfig) -> bool {
+        let EvictionState { used_memory, overhead_bytes, .. } = &self.eviction;
         limit.bytes != 0 && used_memory.read() + overhead_bytes.load(Relaxed) > limit.bytes
     }
 
     /// Returns whether `bytes` more fit under the limit without evicting.
-    pub fn has_room_for(&self, bytes: u64, limit: &Limit) -> bool {
-        let EvictionState { used_memory, overhead_bytes, .. } = &self.evictor;
+    pub fn has_room_for(&self, bytes: u64, limit: &EvictionConfig) -> bool {
+        let EvictionState { used_memory, overhead_bytes, .. } = &self.eviction;
         let used_bytes = used_memory.read() + overhead_bytes.load(Relaxed);
         limit.bytes == 0 || used_bytes.saturating_add(bytes) <= limit.bytes
     }
@@ -194,29 +194,29 @@ impl Store {
     /// unset. Each joins or leaves under its lock, so that no write is missed or counted twice. A
     /// busy slot is left for the next call.
     pub fn settle_used_memory(&self, now: UnixMillis) {
-        let evictor = &self.evictor;
-        if !evictor.is_unsettled.load(SeqCst) {
+        let eviction = &self.eviction;
+        if !eviction.is_unsettled.load(SeqCst) {
             return;
         }
-        let _settling = evictor.settling.lock();
-        let wanted = evictor.is_counted.load(SeqCst);
+        let _settling = eviction.settling.lock();
+        let wanted = eviction.is_counted.load(SeqCst);
         let mut is_done = true;
         for slot in Slot::all().filter(|&slot| self.counters[slot].is_counted() != wanted) {
             match self.try_lock(slot, now) {
-                Ok(_db) => self.counters[slot].set_counted(wanted, evictor),
+                Ok(_db) => self.counters[slot].set_counted(wanted, eviction),
                 Err(_) => is_done = false,
             }
         }
-        evictor.used_memory.flush_all();
-        evictor.is_unsettled.store(!is_done, SeqCst);
-        if evictor.is_counted.load(SeqCst) != wanted {
-            evictor.is_unsettled.store(true, SeqCst);
+        eviction.used_memory.flush_all();
+        eviction.is_unsettled.store(!is_done, SeqCst);
+        if eviction.is_counted.load(SeqCst) != wanted {
+            eviction.is_unsettled.store(true, SeqCst);
         }
     }
 
     /// Returns a count of the evictable keys that was taken no earlier than `since`.
     pub fn key_distribution(&self, is_volatile: bool, since: Instant) -> Arc<KeyDistribution> {
-        let EvictionState { key_distribution, evictable, .. } = &self.evictor;
+        let EvictionState { key_distribution, evictable, .. } = &self.eviction;
         let is_recent = |latest: &Arc<KeyDistribution>| {
             latest.is_volatile == is_volatile && latest.taken >= since && latest.keys() > 0
         };
@@ -238,7 +238,7 @@ impl SlotGuard<'_> {
     /// Returns what a key's LRU or LFU data becomes when the key is used now.
     #[inline]
     pub(super) fn usage_after_use(&self, usage: KeyUsage) -> KeyUsage {
-        match self.store.evictor.usage_form.load(Relaxed) {
+        match self.store.eviction.usage_form.load(Relaxed) {
             LRU_SECONDS => KeyUsage::lru_whole_seconds(self.now()),
             form => self.usage_under_policy(usage, form),
         }
@@ -246,7 +246,7 @@ impl SlotGuard<'_> {
 
     #[inline(never)]
     fn usage_under_policy(&self, usage: KeyUsage, form: u8) -> KeyUsage {
-        let EvictionState { decay_minutes, log_factor, .. } = &self.store.evictor;
+        let EvictionState { decay_minutes, log_factor, .. } = &self.store.eviction;
         match form {
             LRU_TICKS => KeyUsage::lru(self.now()),
             _ if usage == KeyUsage::NONE => KeyUsage::lfu(KeyUsage::INITIAL_LFU_COUNT, self.now()),
@@ -262,7 +262,7 @@ impl SlotGuard<'_> {
 
     /// Returns whether `key` can be evicted now, without waiting. With `may_recall`, the leases on
     /// a leased key are recalled, so that a later attempt can succeed.
-    pub fn may_evict(&self, key: &[u8], limit: &Limit, may_recall: bool) -> bool {
+    pub fn may_evict(&self, key: &[u8], limit: &EvictionConfig, may_recall: bool) -> bool {
         limit.applies_under(self.store.state())
             && !self.store.is_concealed(self.slot)
             && !self.store.is_withheld(self.slot)

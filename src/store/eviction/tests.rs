@@ -5,12 +5,12 @@ use crate::util::paged_bytes::PagedBytes;
 
 const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
-fn limit(store: &Store, bytes: u64, policy: Policy) -> Limit {
+fn limit(store: &Store, bytes: u64, policy: Policy) -> EvictionConfig {
     let (maxmemory, maxmemory_policy) = (bytes as usize, policy);
     let memory_limit = crate::config::MemoryLimit::Bytes(maxmemory);
     let settings = Settings { memory_limit, maxmemory, maxmemory_policy, ..Settings::default() };
-    store.evictor.configure(&settings);
-    Limit::of(&settings)
+    store.eviction.configure(&settings);
+    EvictionConfig::of(&settings)
 }
 
 fn lock<'s>(store: &'s Store, key: &str) -> SlotGuard<'s> {
@@ -50,7 +50,7 @@ fn the_used_memory_agrees_with_the_slots_whenever_it_is_switched_on() {
     for (bytes, expected) in [(1 << 40, store.totals().bytes), (0, 0)] {
         limit(&store, bytes, Policy::NoEviction);
         store.settle_used_memory(NOW);
-        store.evictor.used_memory.flush_all();
-        assert_eq!(store.evictor.used_memory.read(), expected);
+        store.eviction.used_memory.flush_all();
+        assert_eq!(store.eviction.used_memory.read(), expected);
     }
 }

@@ -72,7 +72,7 @@ impl ReplPosition {
     /// Returns the line that ends an AOF base made of commands, which holds the data at this
     /// position.
     pub fn annotation(&self) -> String {
-        format!("{PREFIX}{} - {} replica\r\n", self.position, self.history)
+        format!("{PREFIX}{} - {} replica\r\n", self.offset, self.replid)
     }
 }
 
@@ -154,8 +154,8 @@ impl OffsetReader {
         }
         let is_exact = !self.is_edited && (!has_more || self.source == Source::Primary);
         StoredOffset::At(ReplPosition {
-            history: if is_exact { stated.history } else { ReplId::random() },
-            position: ReplOffset(stated.position.0 + self.command_bytes),
+            replid: if is_exact { stated.replid } else { ReplId::random() },
+            offset: ReplOffset(stated.offset.0 + self.command_bytes),
         })
     }
 
@@ -169,7 +169,7 @@ impl OffsetReader {
         }
         let replid = match (fields.next(), self.stated) {
             (Some(replid), _) => ReplId::parse(replid.as_bytes())?,
-            (None, StoredOffset::At(last)) => last.history,
+            (None, StoredOffset::At(last)) => last.replid,
             (None, _) => return None,
         };
         self.source = match fields.next() {
@@ -181,7 +181,7 @@ impl OffsetReader {
         self.stated = if replid == ReplId::NONE {
             StoredOffset::Uncounted
         } else {
-            StoredOffset::At(ReplPosition { history: replid, position: ReplOffset(offset) })
+            StoredOffset::At(ReplPosition { replid, offset: ReplOffset(offset) })
         };
         self.command_bytes = 0;
         Some(())
@@ -227,12 +227,12 @@ mod tests {
             let mut file = Vec::new();
             let mut is_replica = false;
             feed.start_aof_buffer();
-            drop(feed.follow());
+            drop(feed.open_cursor_at_end());
             for _ in 0..100 {
                 match random.u8(..10) {
-                    0 => feed.branch(ReplId::random()),
+                    0 => feed.shift_replid(ReplId::random()),
                     1 => feed.restart_at(None),
-                    2 | 3 => drop(feed.follow()),
+                    2 | 3 => drop(feed.open_cursor_at_end()),
                     4 => _ = feed.tell_replicas(&cmd!["PING"], || true),
                     5 => file.extend(b"#TS:1\r\n"),
                     6 => {
@@ -260,15 +260,15 @@ mod tests {
         for (rest, offset) in [("primary\r\n#REPL:150 21\r\n", 150), ("replica\r\n*1\r\n", 104)] {
             let file = format!("#REPL:100 - {replid} {rest}");
             let StoredOffset::At(found) = read(file.as_bytes()) else { panic!("{file}") };
-            assert_eq!(found.position, ReplOffset(offset));
-            assert_ne!(found.history, replid);
+            assert_eq!(found.offset, ReplOffset(offset));
+            assert_ne!(found.replid, replid);
         }
     }
 
     #[test]
     fn a_snapshots_offset_says_nothing_of_commands_that_were_appended_without_annotations() {
         let stated =
-            StoredOffset::At(ReplPosition { history: ReplId::random(), position: ReplOffset(7) });
+            StoredOffset::At(ReplPosition { replid: ReplId::random(), offset: ReplOffset(7) });
         for (appended, expected) in [(0, stated), (21, StoredOffset::Unknown)] {
             let mut reader = OffsetReader::default();
             reader.snapshot(stated, 90);

@@ -28,16 +28,16 @@ pub(super) struct Backlog {
 }
 
 /// A replica's read position in the backlog. Nothing after it is trimmed.
-pub struct Cursor {
+pub struct BacklogCursor {
     state: Arc<Mutex<State>>,
     id: u64,
 }
 
 /// The state of the feed, as INFO replication shows it.
-pub struct Summary {
+pub struct FeedSummary {
     pub end: ReplPosition,
     /// The previous replid, and the offset up to which it is valid.
-    pub branch: Option<ReplPosition>,
+    pub previous: Option<ReplPosition>,
     pub backlog_start: Option<ReplOffset>,
 }
 
@@ -91,15 +91,15 @@ impl Feed {
         state.counted_position()
     }
 
-    pub fn summary(&self) -> Summary {
+    pub fn summary(&self) -> FeedSummary {
         let state = self.state.lock();
         let backlog_start = state.backlog.buffer.as_ref().map(|buffer| ReplOffset(buffer.start()));
-        Summary { end: state.position(), branch: state.backlog.previous, backlog_start }
+        FeedSummary { end: state.position(), previous: state.backlog.previous, backlog_start }
     }
 
     /// Opens a cursor at the feed's end for a full sync, and creates the backlog if there is none.
     /// The caller must hold all slots.
-    pub fn follow(&self) -> (Cursor, ReplPosition) {
+    pub fn open_cursor_at_end(&self) -> (BacklogCursor, ReplPosition) {
         self.change_readers(|state| {
             state.backlog.buffer.get_or_insert_with(|| RespBuf::starting_at(state.end.0));
             self.annotate(state);
@@ -109,16 +109,15 @@ impl Feed {
 
     /// Opens a cursor for a partial sync, if `from` is in this feed's past and still in the
     /// backlog. Returns it with the current replid.
-    pub fn follow_from(&self, from: ReplPosition) -> Option<(Cursor, ReplId)> {
+    pub fn open_cursor_at(&self, from: ReplPosition) -> Option<(BacklogCursor, ReplId)> {
         let state = &mut *self.state.lock();
         let backlog_start = state.backlog.buffer.as_ref()?.start();
-        let leads_to =
-            |end: ReplPosition| from.history == end.history && from.position <= end.position;
+        let leads_to = |end: ReplPosition| from.replid == end.replid && from.offset <= end.offset;
         let is_past = leads_to(state.position()) || state.backlog.previous.is_some_and(leads_to);
-        if !is_past || from.position.0 < backlog_start {
+        if !is_past || from.offset.0 < backlog_start {
             return None;
         }
-        Some((self.open_cursor(state, from.position), state.backlog.replid))
+        Some((self.open_cursor(state, from.offset), state.backlog.replid))
     }
 
     /// Starts the feed again after all data was replaced. `start` is the position of the new data,
@@ -126,11 +125,11 @@ impl Feed {
     pub fn restart_at(&self, start: Option<ReplPosition>) {
         self.change_readers(|state| {
             let backlog = &mut state.backlog;
-            backlog.buffer = start.map(|start| RespBuf::starting_at(start.position.0));
-            backlog.replid = start.map_or_else(ReplId::random, |start| start.history);
+            backlog.buffer = start.map(|start| RespBuf::starting_at(start.offset.0));
+            backlog.replid = start.map_or_else(ReplId::random, |start| start.replid);
             backlog.previous = None;
             backlog.cursors.clear();
-            state.end = start.map_or(ReplOffset(0), |start| start.position);
+            state.end = start.map_or(ReplOffset(0), |start| start.offset);
             self.annotate(state);
         });
         self.announce();
@@ -138,7 +137,7 @@ impl Feed {
 
     /// Continues under a new replid and remembers the old one, like Redis's `shiftReplicationId`.
     /// All cursors are closed, so that replicas reconnect and learn it.
-    pub fn branch(&self, replid: ReplId) {
+    pub fn shift_replid(&self, replid: ReplId) {
         let mut state = self.state.lock();
         state.backlog.previous = state.counted_position();
         state.backlog.replid = replid;
@@ -187,17 +186,17 @@ impl Feed {
         Some(state.end)
     }
 
-    fn open_cursor(&self, state: &mut State, offset: ReplOffset) -> Cursor {
+    fn open_cursor(&self, state: &mut State, offset: ReplOffset) -> BacklogCursor {
         let backlog = &mut state.backlog;
         backlog.last_cursor_id += 1;
         backlog.cursors.insert(backlog.last_cursor_id, offset);
-        Cursor { state: self.state.clone(), id: backlog.last_cursor_id }
+        BacklogCursor { state: self.state.clone(), id: backlog.last_cursor_id }
     }
 }
 
 impl State {
     fn position(&self) -> ReplPosition {
-        ReplPosition { history: self.backlog.replid, position: self.end }
+        ReplPosition { replid: self.backlog.replid, offset: self.end }
     }
 
     /// Returns the position, unless writes are not being counted.
@@ -207,7 +206,7 @@ impl State {
 }
 
 /// Each method returns `None` once the replid has changed or the feed has restarted.
-impl Cursor {
+impl BacklogCursor {
     /// Returns some of the next bytes before `until`, and advances. They are empty if the cursor is
     /// there already.
     pub fn read(&self, until: ReplOffset) -> Option<Bytes> {
@@ -226,7 +225,7 @@ impl Cursor {
     }
 }
 
-impl Drop for Cursor {
+impl Drop for BacklogCursor {
     fn drop(&mut self) {
         let state = &mut *self.state.lock();
         state.backlog.cursors.remove(&self.id);

@@ -21,7 +21,7 @@ use tokio::sync::watch;
 use self::annotation::Annotation;
 pub use self::annotation::{OffsetReader, StoredOffset};
 use self::backlog::Backlog;
-pub use self::backlog::{Cursor, Summary};
+pub use self::backlog::{BacklogCursor, FeedSummary};
 pub use self::commit::Uncommitted;
 pub use self::position::{ReplId, ReplOffset, ReplPosition};
 use crate::resp::RespBuf;
@@ -90,7 +90,7 @@ impl Feed {
     }
 
     /// Returns a receiver that is notified when there may be more to read.
-    pub fn news(&self) -> watch::Receiver<()> {
+    pub fn subscribe(&self) -> watch::Receiver<()> {
         self.announced.subscribe()
     }
 

@@ -14,8 +14,8 @@ pub struct ReplId([u8; 40]);
 /// A replid and an offset, which together name one state of the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplPosition {
-    pub history: ReplId,
-    pub position: ReplOffset,
+    pub replid: ReplId,
+    pub offset: ReplOffset,
 }
 
 impl ReplId {

@@ -31,7 +31,7 @@ const BATCH_KEYS: usize = 1024;
 pub struct Author(pub u64);
 
 /// The cache of a client that has tracking on. Its methods are called under slots' locks.
-pub trait Cache: Send + Sync {
+pub trait ClientCache: Send + Sync {
     /// Returns whether the client still tracks keys. Once that is false, it stays so.
     fn is_open(&self) -> bool;
     /// Returns the client whose changes cause no invalidations, with NOLOOP.
@@ -41,9 +41,9 @@ pub trait Cache: Send + Sync {
 }
 
 /// The node-wide state of tracking. Each slot keeps the readers of its own keys.
-pub struct Caches {
+pub struct ClientCaches {
     /// All caches, by their addresses in memory.
-    all: Mutex<BTreeMap<usize, Arc<dyn Cache>>>,
+    all: Mutex<BTreeMap<usize, Arc<dyn ClientCache>>>,
     /// The caches in BCAST mode, by the prefixes that they follow.
     by_prefix: RwLock<BTreeMap<Box<[u8]>, CacheList>>,
     has_prefixes: AtomicBool,
@@ -64,14 +64,14 @@ struct Counts {
     bytes: AtomicUsize,
 }
 
-type CacheList = Vec<Arc<dyn Cache>>;
+type CacheList = Vec<Arc<dyn ClientCache>>;
 
 /// The keys that one command or transaction has changed, each with its author if it had only one.
 pub(super) type Changes = BTreeMap<Box<[u8]>, Option<Author>>;
 
-impl Caches {
-    pub(super) fn new() -> Caches {
-        Caches {
+impl ClientCaches {
+    pub(super) fn new() -> ClientCaches {
+        ClientCaches {
             all: Mutex::default(),
             by_prefix: RwLock::default(),
             has_prefixes: AtomicBool::new(false),
@@ -82,12 +82,12 @@ impl Caches {
         }
     }
 
-    pub fn add(&self, cache: Arc<dyn Cache>) {
+    pub fn add(&self, cache: Arc<dyn ClientCache>) {
         self.all.lock().insert(address(&*cache), cache);
     }
 
     /// Sends `cache` an invalidation for every key that starts with `prefix`, from now on.
-    pub fn follow(&self, cache: Arc<dyn Cache>, prefix: &[u8]) {
+    pub fn add_prefix(&self, cache: Arc<dyn ClientCache>, prefix: &[u8]) {
         let mut by_prefix = self.by_prefix.write();
         by_prefix.entry(prefix.into()).or_default().push(cache);
         self.has_prefixes.store(true, SeqCst);
@@ -95,7 +95,7 @@ impl Caches {
 
     /// Unregisters a cache and its prefixes. The records of what it has read go later, as their
     /// keys change or room is needed.
-    pub fn remove<'p>(&self, cache: &dyn Cache, prefixes: impl Iterator<Item = &'p [u8]>) {
+    pub fn remove<'p>(&self, cache: &dyn ClientCache, prefixes: impl Iterator<Item = &'p [u8]>) {
         self.all.lock().remove(&address(cache));
         for prefix in prefixes {
             let mut by_prefix = self.by_prefix.write();
@@ -160,7 +160,7 @@ impl Caches {
 
 impl SlotGuard<'_> {
     /// Records that `cache` must be invalidated at the next change to `key`, which need not exist.
-    pub fn track(&mut self, key: &[u8], cache: &Arc<dyn Cache>) {
+    pub fn track(&mut self, key: &[u8], cache: &Arc<dyn ClientCache>) {
         self.contents.side_tables.get_or_insert_default();
         self.change_readers(|readers| readers.add(key, cache));
     }
@@ -197,7 +197,7 @@ impl SlotGuard<'_> {
     pub(super) fn broadcast_changes(&self) {
         let changes = self.with_deferred(|deferred| std::mem::take(&mut deferred.changes));
         if !changes.is_empty() {
-            self.store.caches.broadcast(&changes);
+            self.store.client_caches.broadcast(&changes);
         }
     }
 
@@ -219,8 +219,8 @@ impl SlotGuard<'_> {
     /// Invalidates everything in the caches in BCAST mode. Nothing records which of the slot's keys
     /// they hold, which may include missing ones.
     pub(super) fn invalidate_broadcast_caches(&self) {
-        if self.store.caches.has_prefixes() {
-            let by_prefix = self.store.caches.by_prefix.read();
+        if self.store.client_caches.has_prefixes() {
+            let by_prefix = self.store.client_caches.by_prefix.read();
             readers::distinct(by_prefix.values().flatten())
                 .for_each(|cache| cache.invalidate_all());
         }
@@ -283,7 +283,7 @@ impl SlotGuard<'_> {
         let keys = readers.count_keys();
         let items = readers.count_items();
         if keys != old_keys || items != old_items {
-            let caches = &self.store.caches;
+            let caches = &self.store.client_caches;
             // Adding a difference that has wrapped around subtracts.
             let counts = &caches.counts.0;
             counts.keys.fetch_add(keys.wrapping_sub(old_keys), Relaxed);
@@ -300,10 +300,10 @@ impl SlotGuard<'_> {
 }
 
 /// Returns whether `cache` wants an invalidation for a change that `author` made.
-fn wants_invalidation(cache: &dyn Cache, author: Option<Author>) -> bool {
+fn wants_invalidation(cache: &dyn ClientCache, author: Option<Author>) -> bool {
     author.is_none() || cache.ignored() != author
 }
 
-fn address(cache: &dyn Cache) -> usize {
+fn address(cache: &dyn ClientCache) -> usize {
     std::ptr::from_ref(cache).addr()
 }

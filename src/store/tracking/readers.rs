@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use super::{Cache, CacheList, address};
+use super::{CacheList, ClientCache, address};
 use crate::value::hash_key;
 
 /// The caches that have read each key of a slot since it last changed.
@@ -30,16 +30,18 @@ impl Readers {
     pub fn memory_bytes(&self) -> usize {
         // The size of a key's item in the tree, whose nodes are about two thirds full.
         const ITEM_BYTES: usize = 80;
-        self.key_bytes + self.keys.len() * ITEM_BYTES + self.items * size_of::<Arc<dyn Cache>>()
+        self.key_bytes
+            + self.keys.len() * ITEM_BYTES
+            + self.items * size_of::<Arc<dyn ClientCache>>()
     }
 
-    pub fn add(&mut self, key: &[u8], cache: &Arc<dyn Cache>) {
+    pub fn add(&mut self, key: &[u8], cache: &Arc<dyn ClientCache>) {
         let hashed_key = (hash_key(key), key.into());
         let caches = self.keys.entry(hashed_key).or_insert_with(|| {
             self.key_bytes += key.len();
             Vec::with_capacity(1)
         });
-        let find = |caches: &[Arc<dyn Cache>]| {
+        let find = |caches: &[Arc<dyn ClientCache>]| {
             caches.binary_search_by_key(&address(&**cache), |other| address(&**other))
         };
         if find(caches).is_ok() {
@@ -73,12 +75,12 @@ impl Readers {
         found.map(|(_, key)| key.clone())
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[Arc<dyn Cache>])> {
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[Arc<dyn ClientCache>])> {
         self.keys.iter().map(|((_, key), caches)| (&**key, &caches[..]))
     }
 
     /// Returns each cache that has read any key, once.
-    pub fn caches(&self) -> impl Iterator<Item = &Arc<dyn Cache>> {
+    pub fn caches(&self) -> impl Iterator<Item = &Arc<dyn ClientCache>> {
         distinct(self.keys.values().flatten())
     }
 
@@ -89,8 +91,8 @@ impl Readers {
 }
 
 pub fn distinct<'c>(
-    caches: impl Iterator<Item = &'c Arc<dyn Cache>>,
-) -> impl Iterator<Item = &'c Arc<dyn Cache>> {
+    caches: impl Iterator<Item = &'c Arc<dyn ClientCache>>,
+) -> impl Iterator<Item = &'c Arc<dyn ClientCache>> {
     let mut seen = HashSet::new();
     caches.filter(move |cache| seen.insert(address(&***cache)))
 }

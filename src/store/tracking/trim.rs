@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{BATCH_KEYS, Caches};
+use super::{BATCH_KEYS, ClientCaches};
 use crate::slot::Slot;
 use crate::store::slots::Store;
 use crate::util::time::UnixMillis;
@@ -12,7 +12,7 @@ use crate::util::worker::block_in_place_if;
 /// makes room for some further keys.
 const MAX_SPARE_KEYS: usize = 256;
 
-impl Caches {
+impl ClientCaches {
     /// Sets the limit on tracked keys. 0 means no limit.
     pub fn limit_keys(&self, max_keys: usize) {
         self.max_keys.store(max_keys, Relaxed);
@@ -34,7 +34,7 @@ impl Store {
     /// Invalidates random keys until the limit is met, from each slot in proportion to its share. A
     /// busy slot is left for the next time. The caller must hold no slot.
     pub fn trim_tracked_keys(&self, now: UnixMillis) {
-        let caches = &self.caches;
+        let caches = &self.client_caches;
         if caches.excess().is_none() {
             return;
         }

@@ -102,7 +102,7 @@ impl FuzzNode {
         for slot in Slot::all().filter(|&slot| store.slot_totals(slot).bytes > 0) {
             let mut db = store.lock(slot, UnixMillis::now());
             entries.extend(db.table().iter().cloned());
-            db.forfeit();
+            db.discard_keys();
         }
         entries.sort_by(|one, other| one.key().cmp(other.key()));
 
