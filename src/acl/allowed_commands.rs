@@ -16,9 +16,9 @@ pub struct AllowedCommands {
     starts_with_all: bool,
     /// The rules since then, in lower case, without any that a later one overrides by name.
     rules: Vec<Vec<u8>>,
-    /// Whether each command is allowed, by command number.
+    /// Whether each command is allowed, by command id.
     allowed: Vec<bool>,
-    /// The commands, by number, that are allowed with a certain first argument, as by `+select|0`.
+    /// The commands, by id, that are allowed with a certain first argument, as by `+select|0`.
     first_args: Vec<(usize, Vec<u8>)>,
 }
 
@@ -68,7 +68,7 @@ impl AllowedCommands {
             if !command.subcommands.is_empty() {
                 return Err(unknown());
             }
-            let entry = (command.number, argument.to_vec());
+            let entry = (command.id, argument.to_vec());
             if !self.first_args.contains(&entry) {
                 self.first_args.push(entry);
             }
@@ -81,20 +81,17 @@ impl AllowedCommands {
     }
 
     fn set(&mut self, command: &CommandSpec, allows: bool) {
-        self.allowed[command.number] = allows;
-        self.first_args.retain(|(number, _)| *number != command.number);
+        self.allowed[command.id] = allows;
+        self.first_args.retain(|(id, _)| *id != command.id);
     }
 
     /// Returns whether a request's command is allowed. Those that need no login always are.
     pub fn allows(&self, command: &CommandSpec, args: Args<'_>) -> bool {
         let is_given =
             |first: &[u8]| args.get(1).is_some_and(|arg| arg.eq_ignore_ascii_case(first));
-        self.allowed[command.number]
+        self.allowed[command.id]
             || command.flags.contains(Flags::NO_AUTH)
-            || self
-                .first_args
-                .iter()
-                .any(|(number, first)| *number == command.number && is_given(first))
+            || self.first_args.iter().any(|(id, first)| *id == command.id && is_given(first))
     }
 
     pub fn allows_all(&self) -> bool {

@@ -72,8 +72,8 @@ fn ssubscribe(ctx: &mut NodeCtx, args: Args) -> Result {
     if ctx.nested {
         return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
-    let slot = ctx.enter_slot(args)?.expect("SSUBSCRIBE has a channel");
-    ctx.leave_slots();
+    let slot = ctx.lock_key_slot(args)?.expect("SSUBSCRIBE has a channel");
+    ctx.release_locks();
     subscribe(ctx, args, ChannelKind::Shard)?;
     // The slot may have left this node since the check, and its subscribers may have been removed
     // before this one was added.
@@ -85,8 +85,8 @@ fn ssubscribe(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// UNSUBSCRIBE [channel...], PUNSUBSCRIBE [pattern...] and SUNSUBSCRIBE [channel...]
 fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
-    ctx.enter_slot(args)?;
-    ctx.leave_slots();
+    ctx.lock_key_slot(args)?;
+    ctx.release_locks();
     let all =
         if args.len() == 1 { ctx.session.pushes.subscriptions.names(kind) } else { Vec::new() };
     if args.len() == 1 && all.is_empty() {
@@ -108,8 +108,8 @@ fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
 
 /// PUBLISH channel message and SPUBLISH channel message
 fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
-    let sharded = ctx.enter_slot(args)?.is_some();
-    ctx.leave_slots();
+    let sharded = ctx.lock_key_slot(args)?.is_some();
+    ctx.release_locks();
     let channel = args.paged(1);
     let message = args.paged(2);
     let bytes = channel.len() + message.len();

@@ -47,7 +47,7 @@ fn discard(ctx: &mut NodeCtx, _: Args) -> Result {
 
 /// WATCH key...
 fn watch(ctx: &mut NodeCtx, args: Args) -> Result {
-    let slot = ctx.enter_slot(args).map_err(|error| ctx.session.multi.fail(error))?;
+    let slot = ctx.lock_key_slot(args).map_err(|error| ctx.session.multi.fail(error))?;
     let slot = slot.expect("WATCH has a key");
     if ctx.session.multi.transaction.is_some() {
         return Err(Error::new("WATCH inside MULTI is not allowed"));

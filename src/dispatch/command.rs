@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use super::context::{Ctx, NodeCtx};
 use crate::resp::{
-    Args, Begin, Categories, CommandSpec, CommandTable, Error, Find, Flags, Group, KeyRange,
-    KeySpec, Result,
+    Args, BeginSearch, Categories, CommandSpec, CommandTable, Error, FindKeys, Flags, Group,
+    KeyRange, KeySpec, Result,
 };
 
 /// A handler that is given the slot of its keys, locked and checked.
@@ -48,7 +48,7 @@ impl Handlers {
     #[cfg(any(test, feature = "workbench"))]
     pub fn replace(&mut self, name: &str, handler: NodeHandler) {
         let command = self.table.named(name.as_bytes()).expect("the command exists");
-        self.by_id[command.number] = Handler::Node(handler);
+        self.by_id[command.id] = Handler::Node(handler);
     }
 }
 
@@ -123,8 +123,8 @@ impl Command {
             last: if last < 0 { last } else { position as i32 + last },
             step,
         });
-        let find = Find::Range { last, step, limit: 0 };
-        self.spec.key_specs.push(KeySpec { flags, begin: Begin::At(position), find });
+        let find = FindKeys::Range { last, step, limit: 0 };
+        self.spec.key_specs.push(KeySpec { flags, begin: BeginSearch::At(position), find });
         self
     }
 
@@ -132,8 +132,8 @@ impl Command {
     pub fn counted_keys(mut self, position: usize, flags: &'static str) -> Command {
         self.spec.key_specs.push(KeySpec {
             flags,
-            begin: Begin::At(position),
-            find: Find::Counted,
+            begin: BeginSearch::At(position),
+            find: FindKeys::Counted,
         });
         self.flags(Flags::MOVABLEKEYS)
     }

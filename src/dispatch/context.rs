@@ -65,7 +65,7 @@ impl<'a, 's> NodeCtx<'a, 's> {
     /// slot. Returns `None` if there are no keys.
     ///
     /// It may fail with `Error::Wait`, so it must come before any change.
-    pub fn enter_slot(&mut self, args: Args<'_>) -> Result<Option<Slot>> {
+    pub fn lock_key_slot(&mut self, args: Args<'_>) -> Result<Option<Slot>> {
         let keys = self.command.keys(args);
         let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(None) };
         if !self.nested {
@@ -93,7 +93,7 @@ impl<'a, 's> NodeCtx<'a, 's> {
     }
 
     /// Releases the command's locks early, unless it is nested.
-    pub fn leave_slots(&mut self) {
+    pub fn release_locks(&mut self) {
         if !self.nested {
             self.locks.release();
         }
@@ -101,19 +101,19 @@ impl<'a, 's> NodeCtx<'a, 's> {
 
     /// Takes the multi-slot lock for a change to the node as a whole, and checks the node's state.
     /// It may fail with `Error::Wait`.
-    pub fn enter_node(&mut self) -> Result {
+    pub fn lock_node(&mut self) -> Result {
         self.locks.try_lock_multi_slot()?;
         if self.nested { Ok(()) } else { node_state::check(&self.node.store, self.command.flags) }
     }
 
-    /// Propagates a change that was made after `enter_node`.
+    /// Propagates a change that was made after `lock_node`.
     pub fn propagate(&self, command: &[Arg<'_>]) {
         self.locks.propagate(command);
     }
 
     /// Locks every slot until the command or its transaction ends. It may fail with `Error::Wait`.
-    pub fn hold_all_slots(&mut self) -> Result {
-        self.enter_node()?;
+    pub fn lock_all_slots(&mut self) -> Result {
+        self.lock_node()?;
         Slot::all().try_for_each(|slot| self.with_slot(slot, |_| ()))
     }
 

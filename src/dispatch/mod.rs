@@ -78,6 +78,6 @@ impl Dispatcher {
 
     #[inline]
     fn handler(&self, command: &CommandSpec) -> Handler {
-        self.handlers[command.number]
+        self.handlers[command.id]
     }
 }

@@ -25,10 +25,10 @@ pub fn check(store: &Store, flags: Flags) -> Result {
 pub fn check_disk(store: &Store) -> Result {
     let state = store.state();
     if state.contains(NodeState::SAVE_FAILING) {
-        return Err(Error::Held("MISCONF", SAVE_FAILING));
+        return Err(Error::Unavailable("MISCONF", SAVE_FAILING));
     }
     if state.contains(NodeState::AOF_FAILING) {
-        return Err(Error::Held("MISCONF", *store.aof_refusal.lock()));
+        return Err(Error::Unavailable("MISCONF", *store.aof_refusal.lock()));
     }
     Ok(())
 }
@@ -37,20 +37,20 @@ fn check_each(store: &Store, state: NodeState, flags: Flags) -> Result {
     let writes = flags.contains(Flags::WRITE);
     let has = |condition| state.contains(condition);
     if writes && has(NodeState::REPLICA) {
-        return Err(Error::Held("READONLY", "You can't write against a read only replica."));
+        return Err(Error::Unavailable("READONLY", "You can't write against a read only replica."));
     }
     if writes {
         check_disk(store)?;
     }
     if writes && has(NodeState::TOO_FEW_REPLICAS) {
-        return Err(Error::Held("NOREPLICAS", "Not enough good replicas to write."));
+        return Err(Error::Unavailable("NOREPLICAS", "Not enough good replicas to write."));
     }
     if has(NodeState::STALE) && !flags.contains(Flags::STALE) {
         let text = "Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
-        return Err(Error::Held("MASTERDOWN", text));
+        return Err(Error::Unavailable("MASTERDOWN", text));
     }
     if has(NodeState::LOADING) && !flags.contains(Flags::LOADING) {
-        return Err(Error::Held("LOADING", "Redis is loading the dataset in memory"));
+        return Err(Error::Unavailable("LOADING", "Redis is loading the dataset in memory"));
     }
     let may_write = flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && !has(NodeState::REPLICA);
     if has(NodeState::ALL_PAUSED) || (may_write && state.intersects(NodeState::PAUSES)) {

@@ -109,7 +109,7 @@ impl<'a> Script<'a> {
         let outcome =
             ctx.run_atomically(may_need_multi_slot_lock, |ctx| self.run_checked(ctx, engine));
         // Other clients need not wait while the caller cleans up the interpreter.
-        ctx.leave_slots();
+        ctx.release_locks();
         outcome
     }
 

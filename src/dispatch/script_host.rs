@@ -214,7 +214,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
         }
         // A script never waits for a pause, and once it has written no state of the node stops it.
         if !self.has_written
-            && let Err(error @ Error::Held(..)) = node_state::check(&self.node.store, flags)
+            && let Err(error @ Error::Unavailable(..)) = node_state::check(&self.node.store, flags)
         {
             return Err(error);
         }
@@ -224,7 +224,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
         if command.may_span_slots() && !self.locks.has_multi_slot_lock() {
             self.lock_multi_slot_late(name)?;
         }
-        self.enter_slot(command, args)?;
+        self.lock_key_slot(command, args)?;
         if writes && !self.has_written {
             // A script that has written cannot be killed, and one that has been killed cannot
             // write.
@@ -259,7 +259,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
     }
 
     /// Locks the slot of a command's keys, and checks that the script may use them.
-    fn enter_slot(&mut self, command: &CommandSpec, args: Args) -> Result {
+    fn lock_key_slot(&mut self, command: &CommandSpec, args: Args) -> Result {
         let keys = command.keys(args);
         let Some(slot) = keys.clone().next().map(Slot::of_key) else {
             return Ok(());

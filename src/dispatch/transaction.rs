@@ -29,7 +29,7 @@ fn try_queue(ctx: &mut NodeCtx, args: Args<'_>) -> Result {
     if ctx.command.flags.contains(Flags::NO_MULTI) {
         return Err(Error::new("Command not allowed inside a transaction"));
     }
-    ctx.enter_slot(args)?;
+    ctx.lock_key_slot(args)?;
     // Queueing takes memory, whatever the command.
     if ctx.session.request.is_out_of_memory {
         return Err(OUT_OF_MEMORY);
@@ -64,7 +64,9 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
             ctx.locks.release();
             ctx.session.multi.end(ctx.locks);
             return Err(match error {
-                Error::BusyScript(_) | Error::Held(..) => Error::discarded(&error.to_string()),
+                Error::BusyScript(_) | Error::Unavailable(..) => {
+                    Error::discarded(&error.to_string())
+                }
                 _ => error,
             });
         }

@@ -14,7 +14,7 @@ use crate::util::worker::{RETRY_PAUSE, block_in_place};
 
 /// The error for a request that needs memory which eviction cannot free.
 pub const OUT_OF_MEMORY: Error =
-    Error::Held("OOM", "command not allowed when used memory > 'maxmemory'.");
+    Error::Unavailable("OOM", "command not allowed when used memory > 'maxmemory'.");
 
 /// How long a worker evicts before it gives its other connections to a spare thread.
 const TIME_SLICE: Duration = Duration::from_millis(1);

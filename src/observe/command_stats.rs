@@ -39,7 +39,7 @@ impl CommandTotals {
 #[derive(Default)]
 pub struct CallCounts(Vec<(Kind, CommandTotals)>);
 
-/// A command's number, and how long its calls took if that is tracked.
+/// A command's id, and how long its calls took if that is tracked.
 type Kind = (u16, Option<Bucket>);
 
 impl CallCounts {
@@ -66,7 +66,7 @@ impl CallCounts {
 
     #[inline]
     fn add(&mut self, command: &CommandSpec, bucket: Option<Bucket>, usage: CommandTotals) {
-        let kind = (command.number as u16, bucket);
+        let kind = (command.id as u16, bucket);
         match self.0.iter_mut().find(|(known, _)| *known == kind) {
             Some((_, total)) => total.add(usage),
             None => self.0.push((kind, usage)),
@@ -81,7 +81,7 @@ pub struct CommandStats {
     errors: Mutex<BTreeMap<Vec<u8>, u64>>,
 }
 
-/// One worker's totals, by command number.
+/// One worker's totals, by command id.
 #[repr(align(128))]
 struct WorkerTotals(Mutex<Box<[(CommandTotals, Histogram)]>>);
 
@@ -114,14 +114,14 @@ impl CommandStats {
     /// Returns a command's totals, or `None` if nobody has tried it.
     pub fn usage(&self, command: &CommandSpec) -> Option<CommandTotals> {
         let mut total = CommandTotals::default();
-        self.by_worker.iter().for_each(|worker| total.add(worker.0.lock()[command.number].0));
+        self.by_worker.iter().for_each(|worker| total.add(worker.0.lock()[command.id].0));
         (total != CommandTotals::default()).then_some(total)
     }
 
     /// Returns the histogram of a command's durations, or `None` if no call was tracked.
     pub fn times(&self, command: &CommandSpec) -> Option<Histogram> {
         let mut total = Histogram::default();
-        self.by_worker.iter().for_each(|worker| total.merge(&worker.0.lock()[command.number].1));
+        self.by_worker.iter().for_each(|worker| total.merge(&worker.0.lock()[command.id].1));
         (total.count() > 0).then_some(total)
     }
 

@@ -66,7 +66,7 @@ pub enum Error {
     /// The node's state refuses such a command, as with LOADING or READONLY. It holds the code and
     /// the text.
     #[error("{0} {1}")]
-    Held(&'static str, &'static str),
+    Unavailable(&'static str, &'static str),
 
     /// Any other error, with its code and its text.
     #[error("{0} {1}")]
@@ -161,7 +161,7 @@ impl Error {
                 | ClusterDown
                 | ClusterReadOnly
                 | BusyScript(_)
-                | Held(..)
+                | Unavailable(..)
         )
     }
 }

@@ -13,7 +13,7 @@ mod reply;
 
 pub use self::buf::RespBuf;
 pub use self::command::{
-    Begin, Categories, CommandSpec, CommandTable, Find, Flags, Group, KeyRange, KeySpec,
+    BeginSearch, Categories, CommandSpec, CommandTable, FindKeys, Flags, Group, KeyRange, KeySpec,
 };
 pub use self::denial::{Denial, DenialReason};
 pub(crate) use self::encode::cmd;

@@ -119,7 +119,7 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         // The files must lose the keys too, or the next start would claim their slots.
         ctx.locks.clear_all();
         ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
-        ctx.leave_slots();
+        ctx.release_locks();
         let aof_offset = ctx.node.store.feed.aof_offset();
         let progress = &ctx.node.persistence.aof.progress;
         ctx.session.output.hold_until(progress.wait_until_durable(aof_offset));
@@ -156,7 +156,7 @@ fn flushslots(ctx: &mut NodeCtx, _: Args) -> Result {
 
 /// Locks every slot until the command ends, and returns whether the node has any key.
 fn lock_and_check_for_keys(ctx: &mut NodeCtx) -> Result<bool> {
-    ctx.hold_all_slots()?;
+    ctx.lock_all_slots()?;
     Ok(ctx.node.store.totals().keys > 0)
 }
 

@@ -10,7 +10,7 @@ use crate::commands::common::large_replies::{is_slow_to_visit, write_from};
 use crate::commands::common::propagate::propagate_value;
 use crate::commands::sorted_sets::{reading, store, storing};
 use crate::dispatch::{Command, Ctx, SlotHandler};
-use crate::resp::{Args, Begin, Find, Flags, KeySpec, Reply, Result};
+use crate::resp::{Args, BeginSearch, FindKeys, Flags, KeySpec, Reply, Result};
 use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Boundary, Item, SortedSet};
 
@@ -18,8 +18,8 @@ pub fn commands() -> Vec<Command> {
     let may_store = |name, arity: i32, handler: SlotHandler| {
         let spec = |word| KeySpec {
             flags: "OW update",
-            begin: Begin::After(word, -arity),
-            find: Find::Range { last: 0, step: 1, limit: 0 },
+            begin: BeginSearch::After(word, -arity),
+            find: FindKeys::Range { last: 0, step: 1, limit: 0 },
         };
         Command::on_slot(name, arity, handler)
             .flags(Flags::WRITE | Flags::DENYOOM)

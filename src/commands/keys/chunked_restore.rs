@@ -37,9 +37,9 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::Syntax);
     }
     // Refuse now what STORE would refuse, so that the value is not sent in vain.
-    let slot = ctx.enter_slot(args)?.expect("it has a key");
+    let slot = ctx.lock_key_slot(args)?.expect("it has a key");
     ctx.change_slot(slot, |db| dump::check_vacant(db, &key, replace))?;
-    ctx.leave_slots();
+    ctx.release_locks();
     let keeps_payload = ctx.node.store.feed.has_readers();
     let restore = ChunkedRestore::start(&key, replace, keeps_payload, ctx.session.settings.clone())
         .map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
@@ -73,7 +73,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     {
         restore.payload = Some(portable);
     }
-    let slot = match ctx.enter_slot(args) {
+    let slot = match ctx.lock_key_slot(args) {
         Err(wait @ Error::Wait(_)) => {
             // The command will run again, and needs the value then.
             ctx.session.kind = ClientKind::ChunkedRestore(restore);

@@ -73,7 +73,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         Ok(entry) if ctx.node.store.feed.has_readers() => dump_if_needed(payload, entry),
         _ => None,
     };
-    let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
+    let slot = ctx.lock_key_slot(args)?.expect("RESTORE has a key");
     let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
     finish_restore(ctx, slot, args, parse_options(args)?, decoded, payload)
 }
@@ -183,8 +183,8 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Rd
     }
     // Check the route first. Slow decoding is wasted on a request that is then redirected, or that
     // must wait and run again.
-    ctx.enter_slot(args)?;
-    ctx.leave_slots();
+    ctx.lock_key_slot(args)?;
+    ctx.release_locks();
     Ok(block_in_place(|| {
         rdb::restore(payload, key, ctx.session.settings.encoding_limits(), allowed)
     }))

@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 
 use crate::dispatch::{Command, NodeCtx};
 use crate::migration::{MigrateOutcome, MigrateRequest, MigrateTarget};
-use crate::resp::{Args, Begin, Categories, Error, Find, Flags, KeySpec, Parse, Result, cmd};
+use crate::resp::{
+    Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Result, cmd,
+};
 use crate::slot::Slot;
 use crate::store::{ConnectionClosed, InDoubtCause, Route, UnansweredMigrate};
 use crate::util::worker::block_in_place;
@@ -26,8 +28,8 @@ const FIRST_OPTION: usize = 6;
 pub fn command() -> Command {
     let listed = KeySpec {
         flags: "RW access delete incomplete",
-        begin: Begin::After("KEYS", -2),
-        find: Find::Range { last: -1, step: 1, limit: 0 },
+        begin: BeginSearch::After("KEYS", -2),
+        find: FindKeys::Range { last: -1, step: 1, limit: 0 },
     };
     Command::on_node("migrate", -6, migrate)
         .flags(Flags::WRITE | Flags::MOVES_KEYS | Flags::NO_REPLAY)
@@ -100,7 +102,7 @@ pub fn migrate_with(
     args: Args,
     send_keys: impl FnOnce(&MigrateRequest) -> MigrateOutcome,
 ) -> Result {
-    let slot = ctx.enter_slot(args)?;
+    let slot = ctx.lock_key_slot(args)?;
     let MigrateOptions { copy, replace, credentials, .. } = parse_options(args)?;
     let timeout = u64::try_from(args.integer(5)?).ok().filter(|&millis| millis > 0).unwrap_or(1000);
     let target = MigrateTarget {
@@ -130,7 +132,7 @@ pub fn migrate_with(
         ctx.reply.status("NOKEY");
         return Ok(());
     };
-    ctx.leave_slots();
+    ctx.release_locks();
     let request =
         MigrateRequest { target, entries, replace, timeout: Duration::from_millis(timeout) };
     let failure = block_in_place(|| {
@@ -196,7 +198,7 @@ fn wait_until_deletions_durable(ctx: &mut NodeCtx, slot: Slot) -> std::result::R
         ctx.session.writes.has_moved_keys = true;
         return Ok(());
     }
-    ctx.leave_slots();
+    ctx.release_locks();
     ctx.announce_writes();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     runtime

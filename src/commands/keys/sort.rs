@@ -2,7 +2,9 @@
 
 use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, is_slow};
-use crate::resp::{Args, Begin, Categories, Error, Find, Flags, KeySpec, Parse, Reply, Result};
+use crate::resp::{
+    Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Reply, Result,
+};
 use crate::store::EventClass;
 use crate::util::number::{is_decimal, parse_double};
 use crate::util::worker::{block_in_place, block_in_place_if};
@@ -35,7 +37,7 @@ pub fn commands() -> [Command; 2] {
 }
 
 fn unknown_key_spec(flags: &'static str) -> KeySpec {
-    KeySpec { flags, begin: Begin::Unknown, find: Find::Unknown }
+    KeySpec { flags, begin: BeginSearch::Unknown, find: FindKeys::Unknown }
 }
 
 /// Returns the positions of the source and of the last STORE's destination.

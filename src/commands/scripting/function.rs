@@ -105,18 +105,18 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
 /// It returns with that lock held, so that the caller can propagate.
 fn add_libraries(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: RestorePolicy) -> Result {
     // This first check saves compiling for a request that would then have to wait and start again.
-    ctx.enter_node()?;
-    ctx.leave_slots();
+    ctx.lock_node()?;
+    ctx.release_locks();
     let load = if ctx.locks.is_replaying() { Library::reload } else { Library::load };
     let libraries = sources.iter().map(|source| load(source.as_ref()).map_err(Error::new));
     let libraries = block_in_place(|| libraries.collect::<Result<_>>())?;
-    ctx.enter_node()?;
+    ctx.lock_node()?;
     ctx.node.scripts.catalog.write().add(libraries, policy).map_err(Error::new)
 }
 
 /// FUNCTION DELETE library
 fn delete(ctx: &mut NodeCtx, args: Args) -> Result {
-    ctx.enter_node()?;
+    ctx.lock_node()?;
     if !ctx.node.scripts.catalog.write().remove(&String::from_utf8_lossy(&args[2])) {
         return Err(Error::new("Library not found"));
     }
@@ -133,7 +133,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     if !has_flush_mode(args) {
         return Err(Error::new("FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
-    ctx.enter_node()?;
+    ctx.lock_node()?;
     lazyfree::free(std::mem::take(&mut *ctx.node.scripts.catalog.write()));
     ctx.propagate(&cmd!["FUNCTION", "FLUSH", "ASYNC"]);
     ctx.reply.ok();

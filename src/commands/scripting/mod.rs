@@ -45,7 +45,7 @@ fn key_count(args: Args, not_integer: Error) -> Result<usize> {
 
 /// Fails a script that cannot run with `error`, unless its keys call for a redirection.
 fn refuse(ctx: &mut NodeCtx, args: Args, error: Error) -> Result {
-    ctx.enter_slot(args)?;
+    ctx.lock_key_slot(args)?;
     Err(error)
 }
 

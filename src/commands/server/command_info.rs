@@ -4,8 +4,8 @@ use super::syntax;
 use crate::commands::fields::{integer_field, text_field};
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{
-    Args, Begin, Categories, CommandSpec, Error, Find, Flags, KeyRange, KeySpec, Parse, Reply,
-    Result,
+    Args, BeginSearch, Categories, CommandSpec, Error, FindKeys, Flags, KeyRange, KeySpec, Parse,
+    Reply, Result,
 };
 use crate::util::glob;
 
@@ -103,20 +103,20 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
     reply.bulk("flags");
     write_statuses(reply, spec.flags.split_whitespace());
     match spec.begin {
-        Begin::At(position) => {
+        BeginSearch::At(position) => {
             write_step(reply, "begin_search", "index", None, &[("index", position as i32)])
         }
-        Begin::After(word, from) => {
+        BeginSearch::After(word, from) => {
             write_step(reply, "begin_search", "keyword", Some(word), &[("startfrom", from)])
         }
-        Begin::Unknown => write_step(reply, "begin_search", "unknown", None, &[]),
+        BeginSearch::Unknown => write_step(reply, "begin_search", "unknown", None, &[]),
     }
     let (kind, numbers): (_, &[_]) = match spec.find {
-        Find::Range { last, step, limit } => {
+        FindKeys::Range { last, step, limit } => {
             ("range", &[("lastkey", last), ("keystep", step as i32), ("limit", limit as i32)])
         }
-        Find::Counted => ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
-        Find::Unknown => ("unknown", &[]),
+        FindKeys::Counted => ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        FindKeys::Unknown => ("unknown", &[]),
     };
     write_step(reply, "find_keys", kind, None, numbers);
 }

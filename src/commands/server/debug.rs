@@ -42,7 +42,7 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
         let pause = seconds
             .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
             .ok_or(Error::NotFloat)?;
-        ctx.hold_all_slots()?;
+        ctx.lock_all_slots()?;
         block_in_place(|| std::thread::sleep(pause));
     } else if args.is(1, "RELOAD") || args.is(1, "LOADAOF") {
         crate::commands::persistence::reload(ctx, args)?;

@@ -84,11 +84,11 @@ fn flush(ctx: &mut NodeCtx, args: Args, saves: bool) -> Result {
         2 => args.choice(1, &[("SYNC", true), ("ASYNC", false)])?,
         _ => return Err(Error::Syntax),
     };
-    ctx.hold_all_slots()?;
+    ctx.lock_all_slots()?;
     ctx.node.cluster.change(|cluster| cluster.abort_imports("the target was flushed"));
     ctx.locks.clear_all();
     ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
-    ctx.leave_slots();
+    ctx.release_locks();
     if saves {
         super::persistence::save_after_flush(ctx);
     }

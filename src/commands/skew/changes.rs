@@ -20,14 +20,14 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let key = args.bytes(3);
     let is_next = args.choice(4, &[("START", false), ("NEXT", true)])?;
-    let slot = ctx.enter_slot(args)?.expect("it has a key");
+    let slot = ctx.lock_key_slot(args)?.expect("it has a key");
     let view = ctx.with_slot(slot, |db| {
         db.peek(key).map(|entry| match entry.payload() {
             Payload::Object(value) => Elements::of(value).ok_or(WrongType),
             Payload::Bytes(_) => Err(WrongType),
         })
     })?;
-    ctx.leave_slots();
+    ctx.release_locks();
     let earlier =
         ctx.session.kind.take_followed_key().filter(|followed| is_next && *followed.key == *key);
     let Some(view) = view.transpose()? else {

@@ -29,9 +29,9 @@ fn names(ctx: &mut NodeCtx, args: Args) -> Result {
     if let Some(original) = lease::original_of(key) {
         return Err(copies::read_only(key, original));
     }
-    let slot = ctx.enter_slot(args)?.expect("it has a key");
+    let slot = ctx.lock_key_slot(args)?.expect("it has a key");
     let bytes = ctx.with_slot(slot, |db| db.peek(key).map_or(0, |entry| entry.memory_bytes()))?;
-    ctx.leave_slots();
+    ctx.release_locks();
     if bytes >= ctx.session.settings.skew_copies_max_bytes {
         return Err(copies::too_large(key));
     }

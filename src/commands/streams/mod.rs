@@ -10,7 +10,7 @@ mod read;
 mod replies;
 
 use crate::dispatch::{Command, SlotHandler};
-use crate::resp::{Begin, Find, Flags, Group, KeySpec};
+use crate::resp::{BeginSearch, FindKeys, Flags, Group, KeySpec};
 
 /// Work that goes through more entries than this is done with `block_in_place`.
 const SLOW_ENTRIES: usize = 1024;
@@ -34,8 +34,8 @@ pub fn commands() -> Vec<Command> {
         Command::on_slot(name, arity, handler).flags(flags).key(position, key_flags)
     };
     let reading = |name, arity, handler: SlotHandler, flags, from| {
-        let begin = Begin::After("STREAMS", from);
-        let find = Find::Range { last: -1, step: 1, limit: 2 };
+        let begin = BeginSearch::After("STREAMS", from);
+        let find = FindKeys::Range { last: -1, step: 1, limit: 2 };
         Command::on_slot(name, arity, handler)
             .flags(flags | Flags::BLOCKING | Flags::BLOCK_OPTION)
             .movable_keys(KeySpec { flags: "RO access", begin, find }, read::key_positions)

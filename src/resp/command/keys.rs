@@ -11,13 +11,13 @@ use crate::slot::Slot;
 pub struct KeySpec {
     /// What the command does with them, such as `RW access update`.
     pub flags: &'static str,
-    pub begin: Begin,
-    pub find: Find,
+    pub begin: BeginSearch,
+    pub find: FindKeys,
 }
 
 /// The `begin_search` step of a key specification, which says where the keys start.
 #[derive(Clone, Copy)]
-pub enum Begin {
+pub enum BeginSearch {
     /// They start at this position.
     At(usize),
     /// They start after a keyword. That is sought from the given position on, or backward from the
@@ -28,7 +28,7 @@ pub enum Begin {
 
 /// The `find_keys` step of a key specification, which says which arguments from there on are keys.
 #[derive(Clone, Copy)]
-pub enum Find {
+pub enum FindKeys {
     /// The keys form a range. `last` is counted from the first key, or from the end if negative. A
     /// `limit` of 2 means that only the first half of the remaining arguments are keys.
     Range {
@@ -102,7 +102,7 @@ impl CommandSpec {
     /// Returns the positions of the keys after `numkeys`, and before them that of a destination
     /// key, as ZUNIONSTORE has.
     fn counted_key_positions(&self, args: Args<'_>) -> Vec<usize> {
-        let Some(&KeySpec { begin: Begin::At(position), .. }) = self.key_specs.last() else {
+        let Some(&KeySpec { begin: BeginSearch::At(position), .. }) = self.key_specs.last() else {
             return Vec::new();
         };
         let Ok(count) = args.count(position, 1, "") else { return Vec::new() };

@@ -10,7 +10,7 @@ mod table;
 
 pub use self::flags::Flags;
 pub use self::groups::{Categories, Group};
-pub use self::keys::{Begin, Find, KeyRange, KeySpec};
+pub use self::keys::{BeginSearch, FindKeys, KeyRange, KeySpec};
 pub use self::table::CommandTable;
 use super::args::Args;
 
@@ -19,7 +19,7 @@ pub struct CommandSpec {
     /// The name in lower case, such as `get`, or `config|get` for a subcommand.
     pub name: &'static str,
     /// The command's index among all commands and subcommands, which the table assigns.
-    pub number: usize,
+    pub id: usize,
     /// The number of arguments, the name included. A negative arity `-n` means at least `n`.
     pub arity: i32,
     pub flags: Flags,
@@ -46,7 +46,7 @@ impl CommandSpec {
     pub fn new(name: &'static str, arity: i32) -> CommandSpec {
         CommandSpec {
             name,
-            number: 0,
+            id: 0,
             arity,
             flags: Flags::empty(),
             key_specs: Vec::new(),

@@ -23,10 +23,10 @@ impl CommandTable {
         commands.sort_by_key(|command| command.name);
         let mut next_id = 0;
         for command in &mut commands {
-            command.number = next_id;
+            command.id = next_id;
             next_id += 1;
             for subcommand in &mut command.subcommands {
-                subcommand.number = next_id;
+                subcommand.id = next_id;
                 next_id += 1;
             }
         }
