@@ -64,7 +64,8 @@ fn main() {
 fn rate(nodes: &[&LocalNode], batches: &[Vec<u8>]) -> f64 {
     let ready = &Barrier::new(nodes.len());
     let work = |worker: usize| {
-        let (mut connection, mut count) = (nodes[worker].connect(worker), 0);
+        let mut connection = nodes[worker].connect(worker);
+        let mut count = 0;
         ready.wait();
         let started = Instant::now();
         while started.elapsed() < RUN_TIME {

@@ -120,7 +120,7 @@ impl Node {
 
     /// Passes the settings on to the parts that do not read them by themselves.
     pub fn apply_settings(&self) {
-        self.cluster.follow(&self.settings);
+        self.cluster.apply_settings(&self.settings);
         self.replication.update_node_state();
         self.eviction.footprint();
         // No change can be made while they are borrowed, so of two that race the later one stays.

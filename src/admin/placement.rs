@@ -90,7 +90,9 @@ mod tests {
     fn only_as_many_replicas_share_their_primarys_host_as_must() {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (shards, each, hosts) = (random.usize(1..8), random.usize(1..4), random.u8(1..5));
+            let shards = random.usize(1..8);
+            let each = random.usize(1..4);
+            let hosts = random.u8(1..5);
             let all: Vec<_> = (0..shards * (each + 1)).map(|_| random.u8(..hosts)).collect();
             let placed = place(&all, shards);
             assert!(placed.iter().all(|shard| shard.len() == each + 1));

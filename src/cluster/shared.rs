@@ -69,7 +69,7 @@ impl SharedCluster {
 
     /// Returns a channel with the role that replication should take. The role changes before the
     /// routes do, except that writes resume only after them.
-    pub fn duty(&self) -> watch::Receiver<DesiredRole> {
+    pub fn desired_role(&self) -> watch::Receiver<DesiredRole> {
         self.desired_role.subscribe()
     }
 
@@ -78,7 +78,7 @@ impl SharedCluster {
     }
 
     /// Returns a channel that changes whenever a whole-slot move changes its stage.
-    pub fn transfer_news(&self) -> watch::Receiver<MoveCheckpoint> {
+    pub fn slot_move_changes(&self) -> watch::Receiver<MoveCheckpoint> {
         self.checkpoint.subscribe()
     }
 
@@ -88,7 +88,7 @@ impl SharedCluster {
         id: SlotMoveId,
         test: impl Fn(&MoveStage) -> bool,
     ) -> MoveStage {
-        let mut changes = self.transfer_news();
+        let mut changes = self.slot_move_changes();
         loop {
             let stage = self.view().slot_move(id).map(|slot_move| slot_move.stage.clone());
             let Some(stage) = stage else {
@@ -121,7 +121,7 @@ impl SharedCluster {
     }
 
     /// Tells the state machine what data this node has.
-    pub fn report(&self, status: DataStatus) {
+    pub fn report_data_status(&self, status: DataStatus) {
         self.change(|machine| machine.report_data_status(status));
     }
 
@@ -174,7 +174,7 @@ impl SharedCluster {
 
     /// Gives the state machine the current settings. It reads them under the lock, so that of two
     /// racing changes the later one stays.
-    pub fn follow(&self, settings: &SharedSettings) {
+    pub fn apply_settings(&self, settings: &SharedSettings) {
         self.change(|machine| machine.reconfigure(settings.borrow().as_ref().into()));
     }
 
@@ -340,7 +340,8 @@ mod tests {
 
     #[test]
     fn a_replica_announces_all_that_it_has_applied_even_before_it_reports() {
-        let (me, primary) = ("a".repeat(40), "b".repeat(40));
+        let me = "a".repeat(40);
+        let primary = "b".repeat(40);
         let nodes_file = format!(
             "{me} 127.0.0.1:7000@17000 myself,slave {primary} 0 0 1 connected\n\
              {primary} 127.0.0.1:7001@17001 master - 0 0 1 connected 0-16383\n\
@@ -350,7 +351,7 @@ mod tests {
         let store = Arc::new(Store::new());
         let machine = Cluster::new(config(), saved, 0, UnixMillis(0));
         let cluster = SharedCluster::new(machine, store.clone());
-        cluster.report(DataStatus { data: DataState::LinkUp, ..DataStatus::default() });
+        cluster.report_data_status(DataStatus { data: DataState::LinkUp, ..DataStatus::default() });
 
         let mut applied = RespBuf::default();
         applied.push_command(&cmd!["SET", "k", "v"]);

@@ -1,5 +1,4 @@
-//! Starts a script: takes its locks, checks it as a whole, and hands it to the interpreter.
-//! `script_host` runs the commands that it calls.
+//! Prepares a script to run: takes its locks, and checks it as a whole. `script_host` then runs it.
 //!
 //! A script that may leave its slot takes the multi-slot lock first, and keeps each slot that it
 //! uses. Any other holds just its slot. Neither locks a slot while MIGRATE has keys of it in
@@ -7,12 +6,10 @@
 
 use super::context::NodeCtx;
 use super::route::{self, RouteContext};
-use super::script_host::ScriptHost;
 use super::{admission, arrival_order, node_state};
 use crate::node::Node;
-use crate::observe;
-use crate::resp::{Args, CommandSpec, Error, Flags, Result, ScriptKind};
-use crate::scripting::{Call, CommandNeeds, Needs, ScriptFlags, read_script};
+use crate::resp::{Args, CommandSpec, Flags, Result, ScriptKind};
+use crate::scripting::{CommandNeeds, Needs, ScriptFlags, read_script};
 use crate::slot::Slot;
 
 /// A request to run a script or a function.
@@ -84,67 +81,13 @@ impl<'a> Script<'a> {
         flags | if self.declares_writes() { Flags::WRITE } else { Flags::READONLY }
     }
 
-    /// Has `engine` run the script, under the locks that `lock` took.
-    pub fn run(self, ctx: &mut NodeCtx, engine: impl FnOnce(Call<'_>)) -> Result {
-        let flags = self.needs.flags.unwrap_or_default();
-        let is_read_only_form = ctx.command.flags.contains(Flags::READONLY);
-        if flags.contains(ScriptFlags::NO_CLUSTER) {
-            return Err(Error::new("Can not run script on cluster, 'no-cluster' flag is set."));
-        }
-        if is_read_only_form && self.declares_writes() {
-            return Err(Error::new("Can not execute a script with write flag using *_ro command."));
-        }
-        if ctx.session.request.is_out_of_memory && self.needs_memory() {
-            let text = "allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'";
-            return Err(Error::coded("OOM", text));
-        }
-        // Monitors see it before the commands that it calls.
-        if ctx.node.monitors.any() {
-            ctx.node
-                .monitors
-                .show(observe::Call { command: ctx.command, args: self.args }, ctx.session);
-        }
-        let may_need_multi_slot_lock =
-            self.needs.calls.has_unnamed && !ctx.locks.has_multi_slot_lock();
-        let outcome =
-            ctx.run_atomically(may_need_multi_slot_lock, |ctx| self.run_checked(ctx, engine));
-        // Other clients need not wait while the caller cleans up the interpreter.
-        ctx.release_locks();
-        outcome
-    }
-
-    /// Runs the script once it has passed every check.
-    fn run_checked(self, ctx: &mut NodeCtx, engine: impl FnOnce(Call<'_>)) {
-        ctx.session.request.in_script = true;
-        let memory_limit = match ctx.session.settings.script_max_memory {
-            0 => None,
-            bytes => Some(bytes),
-        };
-        let flags = self.needs.flags.unwrap_or_default();
-        let is_read_only =
-            ctx.command.flags.contains(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
-        let mut host = ScriptHost::new(self, is_read_only, ctx.dispatcher, ctx.session, ctx.locks);
-        engine(Call {
-            args: self.args.from(3),
-            key_count: self.key_count,
-            memory_limit,
-            host: &mut host,
-            reply: ctx.reply,
-        });
-        host.finish();
-        if host.has_failed {
-            ctx.session.stats.calls.fail(ctx.command);
-        }
-        ctx.session.request.in_script = false;
-    }
-
     /// Returns whether the script has flags, and `no-writes` is not among them.
-    fn declares_writes(self) -> bool {
+    pub(super) fn declares_writes(self) -> bool {
         self.needs.flags.is_some_and(|flags| !flags.contains(ScriptFlags::NO_WRITES))
     }
 
     /// Returns whether the script is refused outright on a node that is out of memory.
-    fn needs_memory(self) -> bool {
+    pub(super) fn needs_memory(self) -> bool {
         self.declares_writes()
             && self.needs.flags.is_some_and(|flags| !flags.contains(ScriptFlags::ALLOW_OOM))
     }

@@ -1,5 +1,5 @@
-//! The node's side of a running script: it checks and runs the commands that the script calls, and
-//! keeps its clock for `busy-reply-threshold` and SCRIPT KILL.
+//! Runs a script. Its host checks and runs the commands that the script calls, and keeps
+//! its clock for `busy-reply-threshold` and SCRIPT KILL.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -14,8 +14,9 @@ use super::{Dispatcher, admission, copies, node_state};
 use crate::acl::DenialContext;
 use crate::clients::Session;
 use crate::node::Node;
+use crate::observe::Call;
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result, WaitReason};
-use crate::scripting::{Fate, Host, LongRun};
+use crate::scripting::{Fate, Host, Invocation, LongRun, ScriptFlags};
 use crate::slot::Slot;
 use crate::store::{LockHolder, Locks, NodeState, Route, SlotGuard, lease};
 use crate::util::time::Ticks;
@@ -32,8 +33,62 @@ const MULTI_SLOT_LOCK_TIMEOUT: Duration = Duration::from_millis(100);
 const NON_LOCAL: &str = "Script attempted to access a non local key in a cluster node";
 const BEING_MIGRATED: &str = "Script attempted to access a key that is being migrated";
 
+impl Script<'_> {
+    /// Has `engine` run the script, under the locks that `lock` took.
+    pub fn run(self, ctx: &mut NodeCtx, engine: impl FnOnce(Invocation<'_>)) -> Result {
+        let flags = self.needs.flags.unwrap_or_default();
+        let is_read_only_form = ctx.command.flags.contains(Flags::READONLY);
+        if flags.contains(ScriptFlags::NO_CLUSTER) {
+            return Err(Error::new("Can not run script on cluster, 'no-cluster' flag is set."));
+        }
+        if is_read_only_form && self.declares_writes() {
+            return Err(Error::new("Can not execute a script with write flag using *_ro command."));
+        }
+        if ctx.session.request.is_out_of_memory && self.needs_memory() {
+            let text = "allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'";
+            return Err(Error::coded("OOM", text));
+        }
+        // Monitors see it before the commands that it calls.
+        if ctx.node.monitors.any() {
+            ctx.node.monitors.show(Call { command: ctx.command, args: self.args }, ctx.session);
+        }
+        let may_need_multi_slot_lock =
+            self.needs.calls.has_unnamed && !ctx.locks.has_multi_slot_lock();
+        let outcome =
+            ctx.run_atomically(may_need_multi_slot_lock, |ctx| self.run_checked(ctx, engine));
+        // Other clients need not wait while the caller cleans up the interpreter.
+        ctx.release_locks();
+        outcome
+    }
+
+    /// Runs the script once it has passed every check.
+    fn run_checked(self, ctx: &mut NodeCtx, engine: impl FnOnce(Invocation<'_>)) {
+        ctx.session.request.in_script = true;
+        let memory_limit = match ctx.session.settings.script_max_memory {
+            0 => None,
+            bytes => Some(bytes),
+        };
+        let flags = self.needs.flags.unwrap_or_default();
+        let is_read_only =
+            ctx.command.flags.contains(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
+        let mut host = ScriptHost::new(self, is_read_only, ctx.dispatcher, ctx.session, ctx.locks);
+        engine(Invocation {
+            args: self.args.from(3),
+            key_count: self.key_count,
+            memory_limit,
+            host: &mut host,
+            reply: ctx.reply,
+        });
+        host.finish();
+        if host.has_failed {
+            ctx.session.stats.calls.fail(ctx.command);
+        }
+        ctx.session.request.in_script = false;
+    }
+}
+
 /// The state of one run of a script.
-pub(super) struct ScriptHost<'a, 's> {
+struct ScriptHost<'a, 's> {
     script: Script<'a>,
     dispatcher: &'s Dispatcher,
     node: &'s Node,
@@ -50,7 +105,7 @@ pub(super) struct ScriptHost<'a, 's> {
     began_on_replica: bool,
     has_written: bool,
     /// Whether the script has ended in an error, which counts as a failed call.
-    pub has_failed: bool,
+    has_failed: bool,
     started: Instant,
     /// The script's entry in the node's list of long scripts, once it has run for `LONG_SCRIPT`.
     long_run: Option<Arc<LongRun>>,
@@ -131,7 +186,7 @@ impl Host for ScriptHost<'_, '_> {
 }
 
 impl<'a, 's> ScriptHost<'a, 's> {
-    pub fn new(
+    fn new(
         script: Script<'a>,
         is_read_only: bool,
         dispatcher: &'s Dispatcher,
@@ -157,7 +212,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
     }
 
     /// Takes a script that has ended off the list of long scripts, if it is on that.
-    pub fn finish(&mut self) {
+    fn finish(&mut self) {
         if let Some(long_run) = &self.long_run {
             self.locks.set_holder(LockHolder::Brief);
             self.node.scripts.running.remove(long_run);

@@ -12,7 +12,8 @@ use crate::util::time::{Moment, UnixMillis};
 const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
 fn limit(store: &Store, bytes: u64, policy: Policy) -> EvictionConfig {
-    let (maxmemory, maxmemory_policy) = (bytes as usize, policy);
+    let maxmemory = bytes as usize;
+    let maxmemory_policy = policy;
     let memory_limit = crate::config::MemoryLimit::Bytes(maxmemory);
     let settings = Settings { memory_limit, maxmemory, maxmemory_policy, ..Settings::default() };
     store.eviction.configure(&settings);
@@ -41,7 +42,8 @@ fn has(store: &Store, key: &str) -> bool {
 fn of_equally_used_keys_the_larger_go_first() {
     let pools = Pools::default();
     fastrand::seed(1);
-    let (store, policy) = (Store::new(), Policy::AllKeys(Victim::LeastFrequent));
+    let store = Store::new();
+    let policy = Policy::AllKeys(Victim::LeastFrequent);
     limit(&store, 1 << 40, policy);
     for number in 0..500 {
         set(&store, &format!("{{small}}{number}"), 100, Expiry::Never);
@@ -72,7 +74,8 @@ fn a_slot_loses_keys_in_proportion_to_what_it_holds() {
 #[test]
 fn a_few_volatile_keys_are_found_among_many() {
     let pools = Pools::default();
-    let (store, later) = (Store::new(), Expiry::At(NOW + Duration::from_secs(9)));
+    let store = Store::new();
+    let later = Expiry::At(NOW + Duration::from_secs(9));
     for number in 0..20_005 {
         let expiry = if number < 5 { later } else { Expiry::Never };
         set(&store, &format!("{{a}}{number}"), 1, expiry);

@@ -27,7 +27,8 @@ pub fn collapse(mut goes_on: impl FnMut() -> bool) {
     }
     let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
     for start in maps.lines().filter_map(arena).flat_map(stretches).take_while(|_| goes_on()) {
-        let (stretch, started) = (ptr::without_provenance_mut(start), Instant::now());
+        let stretch = ptr::without_provenance_mut(start);
+        let started = Instant::now();
         if is_resident(stretch) {
             // SAFETY: it changes no contents, and fails if the stretch is no longer mapped.
             unsafe { libc::madvise(stretch, HUGE_PAGE_BYTES, MADV_COLLAPSE) };

@@ -30,7 +30,7 @@ pub async fn run_slot_moves(migration: &Arc<Migration>) {
 /// Tells the state machine when the stages that it waits for have become durable.
 async fn report_durability(migration: &Migration) -> Infallible {
     let cluster = &migration.cluster;
-    let mut stage_changes = cluster.transfer_news();
+    let mut stage_changes = cluster.slot_move_changes();
     loop {
         stage_changes.mark_unchanged();
         let awaited = {
@@ -57,7 +57,7 @@ async fn report_durability(migration: &Migration) -> Infallible {
 async fn start_tasks(migration: &Arc<Migration>) -> Infallible {
     // Every export ends when this is dropped.
     let stop = tokio::sync::watch::Sender::new(());
-    let mut stage_changes = migration.cluster.transfer_news();
+    let mut stage_changes = migration.cluster.slot_move_changes();
     let mut queries = JoinSet::new();
     let mut exporting = BTreeSet::new();
     let mut querying = BTreeSet::new();

@@ -71,7 +71,8 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut keys = Vec::new();
             for _ in 0..random.u8(1..8) {
-                let (tag, len) = (random.u8(..4), random.usize(1..1000) >> random.u8(..8));
+                let tag = random.u8(..4);
+                let len = random.usize(1..1000) >> random.u8(..8);
                 keys.extend(
                     (keys.len()..=keys.len() + len).map(|number| format!("{{{tag}}}{number}")),
                 );

@@ -21,7 +21,7 @@ impl Replication {
     /// Waits until the current `nodes.conf`, notes and data are durable.
     pub async fn wait_until_all_durable(&self) {
         // A node that has restarted may yet find that a replica has more, and step down.
-        _ = self.cluster.duty().wait_for(|role| role.may_feed_replicas).await;
+        _ = self.cluster.desired_role().wait_for(|role| role.may_feed_replicas).await;
         let saved = self.cluster.all_saved();
         let in_aof = self.persistence.aof.progress.wait_until_durable(self.store.feed.aof_offset());
         loop {
@@ -45,7 +45,7 @@ impl Replication {
     /// not.
     pub async fn wait_until_writes_durable(&self) -> Result<(), String> {
         let end = self.store.feed.end();
-        let mut roles = self.cluster.duty();
+        let mut roles = self.cluster.desired_role();
         let in_aof = self.persistence.aof.progress.wait_until_durable(self.store.feed.aof_offset());
         let durable = async {
             self.wait_briefly_for_acks(end).await;

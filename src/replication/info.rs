@@ -13,7 +13,7 @@ use crate::store::{FeedSummary, ReplId};
 impl Replication {
     /// Writes INFO's section Replication.
     pub fn write_info(&self, info: &mut Info, settings: &Settings) {
-        let primary = self.cluster.duty().borrow().primary.clone();
+        let primary = self.cluster.desired_role().borrow().primary.clone();
         let FeedSummary { end, previous, backlog_start } = self.store.feed.summary();
         match primary {
             Some(primary) => self.describe_link(info, &primary, end.offset.0),

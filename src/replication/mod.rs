@@ -15,6 +15,7 @@ mod replica;
 mod role;
 mod role_state;
 mod state;
+mod write_acks;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -27,6 +28,7 @@ pub use self::primary::serve_replica;
 pub use self::role::run_role;
 pub use self::state::{LinkState, Replicas};
 use self::state::{PrimaryLink, Replica};
+pub use self::write_acks::{WantedAcks, WriteAcks};
 use crate::clients::Clients;
 use crate::cluster::{Peers, SharedCluster};
 use crate::config::{Settings, SharedSettings};

@@ -13,7 +13,7 @@ impl Replication {
     /// Returns `Ok` if the node is ready, or else the reason why it is not.
     pub fn readiness(&self) -> Result<(), &'static str> {
         let state = self.store.state();
-        let role = self.cluster.duty().borrow().clone();
+        let role = self.cluster.desired_role().borrow().clone();
         if state.contains(NodeState::LOADING) {
             return Err("loading");
         }

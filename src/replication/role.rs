@@ -37,7 +37,7 @@ pub async fn run_role(replication: &Replication, data: DataState, new_executor: 
 
 /// Acts on each role that the cluster publishes. On a replica, this also runs the link.
 async fn follow_desired_role(role: &RoleState<'_>) -> Infallible {
-    let mut desired_roles = role.replication.cluster.duty();
+    let mut desired_roles = role.replication.cluster.desired_role();
     let mut was_primary = false;
     loop {
         let desired = desired_roles.borrow_and_update().clone();

@@ -38,7 +38,7 @@ impl<'a> RoleState<'a> {
         let data = if is_unsynced { DataState::Empty } else { data };
         let summary = feed.summary();
         let primary =
-            replication.cluster.duty().borrow().primary.as_ref().map(|primary| primary.id);
+            replication.cluster.desired_role().borrow().primary.as_ref().map(|primary| primary.id);
         RoleState {
             replication,
             new_executor,
@@ -111,6 +111,6 @@ impl<'a> RoleState<'a> {
         let mut status = DataStatus { offset, tracks_offset, ..self.status.get() };
         change(&mut status);
         self.status.set(status);
-        self.replication.cluster.report(status);
+        self.replication.cluster.report_data_status(status);
     }
 }

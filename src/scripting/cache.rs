@@ -12,7 +12,7 @@ use ahash::AHashMap;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use super::engine::{Call, Engine};
+use super::engine::{Engine, Invocation};
 use super::header::{self, Needs};
 use super::registry;
 use crate::resp::ScriptKind;
@@ -239,7 +239,7 @@ impl Interpreter {
 }
 
 impl CompiledScript<'_> {
-    pub fn run(self, call: Call<'_>) {
+    pub fn run(self, call: Invocation<'_>) {
         self.engine.run(self.registry_key, &self.digest.0, ScriptKind::Eval, call);
     }
 }

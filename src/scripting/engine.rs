@@ -20,7 +20,7 @@ pub struct Engine {
 }
 
 /// The input and output of one run of a script or function.
-pub struct Call<'a> {
+pub struct Invocation<'a> {
     /// The keys, and then the other arguments.
     pub args: Args<'a>,
     pub key_count: usize,
@@ -59,8 +59,8 @@ impl Engine {
     /// Runs the function that the registry has at `registry_key`. Error messages call it `name`.
     ///
     /// A script gets its keys and arguments as `KEYS` and `ARGV`, and a function as two parameters.
-    pub fn run(&mut self, registry_key: i32, name: &[u8], kind: ScriptKind, call: Call<'_>) {
-        let Call { args, key_count, memory_limit, host, reply } = call;
+    pub fn run(&mut self, registry_key: i32, name: &[u8], kind: ScriptKind, call: Invocation<'_>) {
+        let Invocation { args, key_count, memory_limit, host, reply } = call;
         self.vm.enter(Some(host), |lua| {
             lua.buffers().reply.protocol = Protocol::Resp2;
             lua.push_registry(registry::ERROR_HANDLER);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::engine::{Call, Engine, describe_error};
+use super::engine::{Engine, Invocation, describe_error};
 use super::header::{self, Needs, ScriptFlags};
 use super::registry;
 use super::vm::{self, Lua, Value};
@@ -91,7 +91,7 @@ impl Library {
 }
 
 impl LibraryGuard<'_> {
-    pub fn run(mut self, function: &Function, call: Call<'_>) {
+    pub fn run(mut self, function: &Function, call: Invocation<'_>) {
         self.engine.run(
             function.registry_key,
             function.name.as_bytes(),

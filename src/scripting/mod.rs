@@ -21,7 +21,7 @@ mod vm;
 pub use self::cache::ScriptCache;
 pub use self::cache::{CacheMark, Digest};
 pub use self::catalog::{Catalog, RestorePolicy};
-pub use self::engine::Call;
+pub use self::engine::Invocation;
 pub use self::header::{CommandNeeds, Needs, ScriptFlags, read_script};
 pub use self::host::Host;
 pub use self::library::Library;

@@ -168,7 +168,7 @@ async fn fail_over(node: &Node) -> bool {
             }
         };
         info!("Handing over to replica {}:{port}", host.as_str());
-        let mut roles = node.cluster.duty();
+        let mut roles = node.cluster.desired_role();
         tokio::select! {
             _ = roles.wait_for(|role| role.primary.is_some()) => return true,
             () = peer.wait_closed() => {}

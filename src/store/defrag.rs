@@ -112,10 +112,13 @@ mod tests {
 
     #[test]
     fn keys_move_unchanged_unless_a_view_shares_them() {
-        let (store, slot, now) = (Store::new(), Slot::of_key(b"a"), UnixMillis::now());
+        let store = Store::new();
+        let slot = Slot::of_key(b"a");
+        let now = UnixMillis::now();
         let mut db = store.lock(slot, now);
         for number in 0..2000 {
-            let (key, value) = (format!("{{a}}{number}"), vec![7; number * number / 50]);
+            let key = format!("{{a}}{number}");
+            let value = vec![7; number * number / 50];
             let expiry = Expiry::At(UnixMillis(now.0 + 1_000_000 + number as u64));
             db.set_string(key.as_bytes(), PagedBytes::Flat(&value), expiry, Event::UNANNOUNCED);
         }
@@ -135,7 +138,8 @@ mod tests {
             defragger.choose_all_pages();
             store.defragment(&mut defragger, fields, || true).unwrap().moved
         };
-        let (before, changes) = (contents(), store.changes());
+        let before = contents();
+        let changes = store.changes();
         assert_eq!(pass(), 0);
         drop(view);
         crate::memory::lazyfree::wait();

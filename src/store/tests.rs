@@ -23,13 +23,16 @@ fn contents(table: &crate::value::KeyTable) -> Model {
 fn the_write_api_keeps_keys_deadlines_and_totals_as_a_model_does() {
     for seed in 0..8 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (store, mut model, mut views) = (Store::new(), Model::new(), Vec::new());
+        let store = Store::new();
+        let mut model = Model::new();
+        let mut views = Vec::new();
         for now in (1..3000).map(UnixMillis) {
             model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline >= now));
             let mut db = store.lock(slot(), now);
             let key = format!("{{b}}{}", random.u32(..[20, 1500][seed as usize % 2])).into_bytes();
             let len = if random.u8(..50) == 0 { PAGE_BYTES + 9 } else { random.usize(1..5) };
-            let (bytes, later) = (vec![random.u8(..); len], UnixMillis(now.0 + random.u64(1..200)));
+            let bytes = vec![random.u8(..); len];
+            let later = UnixMillis(now.0 + random.u64(1..200));
             match random.u8(..7) {
                 0 => assert_eq!(db.delete(&key), model.remove(&key).is_some(), "seed {seed}"),
                 1 => {
@@ -61,7 +64,8 @@ fn the_write_api_keeps_keys_deadlines_and_totals_as_a_model_does() {
             drop(db);
             if now.0 % 150 == 0 {
                 store.expiry_round(now, drop, drop);
-                let (totals, view) = (store.totals(), store.lock(slot(), now).table().clone());
+                let totals = store.totals();
+                let view = store.lock(slot(), now).table().clone();
                 let expiring = model.values().filter(|(_, deadline)| deadline.is_some()).count();
                 assert_eq!((totals.keys, totals.expiring), (model.len() as u64, expiring as u64));
                 assert_eq!(totals.bytes, view.memory_bytes() as u64, "seed {seed}");
@@ -89,7 +93,8 @@ fn a_read_removes_the_expired_key_that_it_hides() {
 
 #[test]
 fn discarded_keys_are_gone_at_once_even_while_the_slot_is_held() {
-    let (store, watch) = (Store::new(), Arc::new(Watch::default()));
+    let store = Store::new();
+    let watch = Arc::new(Watch::default());
     let mut db = store.lock(slot(), UnixMillis(1));
     db.set_string(b"{b}", PagedBytes::EMPTY, Expiry::Never, SET);
     db.watch(b"{b}", &watch);

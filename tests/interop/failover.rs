@@ -81,7 +81,8 @@ fn a_replica_whose_sync_has_stopped_is_not_elected() {
 fn peers_open_append_only_files_that_hold_a_replication_offset() {
     for peer in ["redis7", "redis8", "valkey9"] {
         let args = ["--appendonly", "yes", "--appendfsync", "always"];
-        let (primary, replica) = (Node::solo_with(&args), Node::start_with(&args));
+        let primary = Node::solo_with(&args);
+        let replica = Node::start_with(&args);
         replica.replicate(&primary);
         primary.check("INCR n", ":1");
         primary.rewrite_aof("BGREWRITEAOF");

@@ -88,7 +88,8 @@ fn a_replica_of_another_server_has_slots_move_key_by_key() {
 #[ignore = "needs Redis 7.0 and Valkey 9.1"]
 fn a_target_that_cannot_read_the_keys_is_found_before_a_slot_is_open() {
     let cluster = pair("valkey9", &Server::peer("redis7"));
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     source.check("SET b 1", "+OK");
     let failure = admin::run(&format!("move {source} --slots 3300 --to {target} --yes"), 5);
     assert_contains(&failure, "cannot read keys from Valkey");
@@ -100,7 +101,8 @@ fn a_target_that_cannot_read_the_keys_is_found_before_a_slot_is_open() {
 #[ignore = "needs Redis 8.2"]
 fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
     let cluster = pair("redis8", &Server::evenkeel());
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     source.check("HSET b f 1", ":1");
     source.check("HEXPIRE b 1000 FIELDS 1 f", "[:1]");
     let args = format!("move {source} --slots 3300 --to {target} --yes");
@@ -119,7 +121,8 @@ fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
 fn a_move_to_another_server_evicts_only_when_allowed() {
     for (from, to) in [(Server::evenkeel(), "redis7"), (Server::peer("valkey9"), "valkey9")] {
         let cluster = Cluster::form(vec![from.start(&SETTINGS), Server::peer(to).start(&SETTINGS)]);
-        let (source, target) = (&cluster[0], &cluster[1]);
+        let source = &cluster[0];
+        let target = &cluster[1];
         cluster.fill((0..2000).map(|it| format!("{{a}}{it}")), 4000);
         // A small sample of the slot's keys would miss the big one.
         cluster.fill((0..500).map(|it| format!("{{b}}{it}")), 10);
@@ -143,7 +146,8 @@ fn a_move_to_another_server_evicts_only_when_allowed() {
 #[ignore = "needs Redis 7.0"]
 fn a_move_by_keys_stops_before_a_key_that_would_make_redis_evict() {
     let cluster = pair("redis7", &Server::peer("redis7"));
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     cluster.fill((0..1000).map(|it| format!("{{a}}{it}")), 4000);
     // The value fits, but not together with the payload that it arrives in.
     source.client().call(&["SET", "b", &"x".repeat(3_000_000)]);

@@ -70,7 +70,8 @@ fn rebalance_drains_several_nodes() {
 #[ignore = "needs redis-cli"]
 fn fix_gathers_the_keys_of_an_open_slot_on_one_node() {
     let cluster = Cluster::start(3);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     source.check("MSET {b}1 one {b}2 two", "+OK");
     target.check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", source.id()), "+OK");
     source.check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", target.id()), "+OK");

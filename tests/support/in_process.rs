@@ -11,8 +11,9 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::{Client, Ports, Reply, wait_until};
 
-/// A node with its own folder and loopback ports, which stops when it is dropped. It has no log, and
-/// cannot be killed or shut down: a test of those needs a [`Node`](super::Node).
+/// A node with its own folder and loopback ports, which stops when it is dropped. That waits for the
+/// commands that are running. It has no log, and cannot be killed or shut down: a test of those needs
+/// a [`Node`](super::Node).
 pub struct InProcessNode {
     // The fields are dropped in this order.
     pub server: Server,

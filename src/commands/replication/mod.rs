@@ -115,7 +115,7 @@ fn request_sync(ctx: &mut NodeCtx, command: SyncCommand) -> Result {
                 "Can't SYNC while not connected with my master",
             ));
         }
-    } else if !node.cluster.duty().borrow().may_feed_replicas {
+    } else if !node.cluster.desired_role().borrow().may_feed_replicas {
         let text = "Can't SYNC until it is known that no replica has newer data";
         return Err(Error::coded("NOMASTERLINK", text));
     } else if node.store.state().contains(NodeState::FOLLOWING) {
@@ -131,7 +131,7 @@ fn role(ctx: &mut NodeCtx, _: Args) -> Result {
     let node = ctx.node;
     let reply = &mut *ctx.reply;
     let offset = node.store.feed.end().0;
-    let Some(primary) = node.cluster.duty().borrow().primary.clone() else {
+    let Some(primary) = node.cluster.desired_role().borrow().primary.clone() else {
         let replicas = node.replication.replicas.borrow();
         let online = replicas.values().filter(|replica| replica.is_online());
         reply.array(3);

@@ -11,28 +11,18 @@
 //! `Error::Wait`, since a RETURN that waited behind it would hold up a write.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::clients::{ClientKind, Mail};
 use crate::cluster::Route;
-use crate::dispatch::route::{self, RouteContext};
-use crate::dispatch::{Command, NodeCtx, is_slow, node_state};
+use crate::dispatch::{Command, LeaseOutcome, NodeCtx, grant_lease, is_slow};
 use crate::rdb;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
 use crate::skew::LEASE_VERSION;
 use crate::slot::Slot;
 use crate::store::CopyHolder;
-use crate::store::lease::{LeaseGrant, MAX_LEASE_TERM, Version};
-use crate::util::time::{Moment, UnixMillis};
+use crate::store::lease::{LeaseGrant, Version};
 use crate::util::worker::block_in_place_if;
 use crate::value::Entry;
-
-/// The answer to a request for a lease that was not denied.
-enum Outcome {
-    Granted(LeaseGrant, Entry),
-    Missing,
-    TooLarge,
-}
 
 pub fn command() -> Command {
     let subcommands = [
@@ -70,16 +60,16 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 /// Returns the holder of copies that this connection is, or fails if BEGIN has not come.
-fn lessee(ctx: &NodeCtx) -> Result<Arc<CopyHolder>> {
+fn copy_holder(ctx: &NodeCtx) -> Result<Arc<CopyHolder>> {
     match &ctx.session.kind {
-        ClientKind::CopyHolder(lessee) => Ok(lessee.clone()),
+        ClientKind::CopyHolder(holder) => Ok(holder.clone()),
         _ => Err(Error::new("COPYLEASE BEGIN comes first")),
     }
 }
 
 /// COPYLEASE RETURN
 fn acknowledge_recall(ctx: &mut NodeCtx, _: Args) -> Result {
-    lessee(ctx)?.acknowledge_recall(&ctx.node.store);
+    copy_holder(ctx)?.acknowledge_recall(&ctx.node.store);
     Ok(())
 }
 
@@ -87,22 +77,22 @@ fn acknowledge_recall(ctx: &mut NodeCtx, _: Args) -> Result {
 fn ask(ctx: &mut NodeCtx, args: Args) -> Result {
     let key = &args[2];
     let known_version = Version(args.integer(3)? as u64);
-    let lessee = lessee(ctx)?;
+    let holder = copy_holder(ctx)?;
     let amount = |position| args.count(position, 0, "value is out of range, must be positive");
     let reads = amount(4)?;
     let room_bytes = amount(5)?;
     let is_asking = amount(6)? > 0;
-    let outcome = grant_lease(ctx, key, &lessee, room_bytes, is_asking);
+    let outcome = grant_lease(ctx, key, &holder, room_bytes, is_asking);
     if outcome.is_ok() && ctx.session.settings.skew_tracking {
         ctx.node.skew.count_copy_reads(key, reads as u64);
     }
     match outcome {
-        Ok(Outcome::Granted(grant, entry)) => {
+        Ok(LeaseOutcome::Granted(grant, entry)) => {
             let new_value = if grant.version == known_version { None } else { Some(entry) };
             write_grant(ctx.reply, grant, new_value);
         }
-        Ok(Outcome::Missing) => ctx.reply.bulks(["MISSING"]),
-        Ok(Outcome::TooLarge) => ctx.reply.bulks(["TOOLARGE"]),
+        Ok(LeaseOutcome::Missing) => ctx.reply.bulks(["MISSING"]),
+        Ok(LeaseOutcome::TooLarge) => ctx.reply.bulks(["TOOLARGE"]),
         Err(refusal) => match (&refusal, ctx.node.cluster.view().route(Slot::of_key(key))) {
             (Error::Ask(..), Route::Migrating { to }) => {
                 ctx.reply.bulks([&b"ELSEWHERE"[..], to.id.as_bytes()])
@@ -111,57 +101,6 @@ fn ask(ctx: &mut NodeCtx, args: Args) -> Result {
         },
     }
     Ok(())
-}
-
-/// Grants a lease on a key, if this node serves it and it takes at most `room_bytes`. The lease
-/// outlasts neither the key's TTL nor this node's leader lease.
-fn grant_lease(
-    ctx: &mut NodeCtx,
-    key: &[u8],
-    lessee: &Arc<CopyHolder>,
-    room_bytes: usize,
-    is_asking: bool,
-) -> Result<Outcome> {
-    let store = &ctx.node.store;
-    let slot = Slot::of_key(key);
-    // The lease's start is read before the clocks that limit it, so that it never ends too late.
-    let began = Moment::now();
-    let mut db = store.try_lock(slot, UnixMillis::now())?;
-    // This is read under the slot's lock, so that a handover either prevents this lease or finds
-    // it.
-    let leader_lease =
-        ctx.node.cluster.change(|cluster| cluster.remaining_leader_lease(UnixMillis::steady()));
-    ctx.session.modes.asking = is_asking;
-    let routed = route::check_redirection(
-        &db,
-        [key].into_iter(),
-        RouteContext::new(ctx.session, Flags::READONLY),
-    );
-    ctx.session.modes.asking = false;
-    if leader_lease.is_zero() && matches!(routed, Ok(()) | Err(Error::Ask(..))) {
-        let why = "The owner is handing over, or has not heard from most primaries";
-        return Err(Error::coded("TRYAGAIN", why));
-    }
-    routed?;
-    node_state::check(store, Flags::READONLY)?;
-    // The reply must wait for the append-only file, and the command table does not declare its key.
-    if ctx.session.settings.appendonly {
-        ctx.session.writes.dependencies.slots.push(slot);
-    }
-    let entry = db.read(key).cloned();
-    db.end_command();
-    let Some(entry) = entry else { return Ok(Outcome::Missing) };
-    if entry.memory_bytes() > room_bytes {
-        return Ok(Outcome::TooLarge);
-    }
-    let ttl = entry.deadline().map_or(Duration::MAX, |deadline| deadline - db.now());
-    // Whether an import ends here is not for this node alone to say.
-    let term = if route::is_importing(&db) {
-        Duration::ZERO
-    } else {
-        MAX_LEASE_TERM.min(leader_lease).min(ttl)
-    };
-    Ok(Outcome::Granted(db.grant_lease(key, lessee, term, began), entry))
 }
 
 /// Writes `LENT`, with the value only if the holder does not have this version of it.

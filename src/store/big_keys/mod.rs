@@ -188,14 +188,16 @@ mod tests {
     #[test]
     fn the_largest_keys_are_listed_whatever_grows_shrinks_and_goes() {
         for seed in 0..12 {
-            let (mut random, big_keys) = (fastrand::Rng::with_seed(seed), BigKeys::default());
+            let mut random = fastrand::Rng::with_seed(seed);
+            let big_keys = BigKeys::default();
             let slots = [1, 40][seed as usize % 2];
             let slot = |key: u16| Slot::new(key % slots).unwrap();
             let mut model = BTreeMap::<u16, Size>::new();
             for round in 0..30 {
                 let greatest = 1 << random.u32(11..26);
                 for _ in 0..2000 {
-                    let (key, bytes) = (random.u16(..3000), random.usize(..greatest));
+                    let key = random.u16(..3000);
+                    let bytes = random.usize(..greatest);
                     let new = Size { bytes, elements: random.usize(..=bytes / 50) };
                     let old = model.insert(key, new).unwrap_or_default();
                     let name = key.to_le_bytes();

@@ -6,7 +6,8 @@ use crate::util::paged_bytes::PagedBytes;
 const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
 fn limit(store: &Store, bytes: u64, policy: Policy) -> EvictionConfig {
-    let (maxmemory, maxmemory_policy) = (bytes as usize, policy);
+    let maxmemory = bytes as usize;
+    let maxmemory_policy = policy;
     let memory_limit = crate::config::MemoryLimit::Bytes(maxmemory);
     let settings = Settings { memory_limit, maxmemory, maxmemory_policy, ..Settings::default() };
     store.eviction.configure(&settings);
@@ -32,7 +33,8 @@ fn the_used_memory_agrees_with_the_slots_whenever_it_is_switched_on() {
     let store = Store::new();
     std::thread::scope(|scope| {
         for seed in 0..3 {
-            let (store, mut random) = (&store, fastrand::Rng::with_seed(seed));
+            let store = &store;
+            let mut random = fastrand::Rng::with_seed(seed);
             scope.spawn(move || {
                 for _ in 0..5000 {
                     let key = format!("{{{}}}{}", random.u8(..20), random.u8(..));

@@ -123,7 +123,8 @@ fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
         15 => _ = machine.remaining_leader_lease(*now),
         16 | 17 => {
             let mark = dice.word("offered given partial taking taken");
-            let (arrow, slots) = (dice.word("> <"), slots.format_ranges('+'));
+            let arrow = dice.word("> <");
+            let slots = slots.format_ranges('+');
             let parts =
                 [format!("[{slot}-{arrow}-{name}]"), format!("{mark}:{new}:{name}:{slots}")];
             let note = OpenSlots::parse(parts[dice.below(2)].as_bytes());
@@ -176,7 +177,8 @@ fn message(dice: &mut Dice, number: usize) -> Vec<u8> {
         out.extend(id(NAMES[number]).bytes());
         (0..2).for_each(|_| out.put_u32(dice.pick(&[0, 1, u32::MAX])));
         out.extend(b"127.0.0.1".iter().chain(&[0; 37]));
-        let (port, flags) = (7000 + number as u16, dice.pick(&[1, 2, 5, 9, 0x40]));
+        let port = 7000 + number as u16;
+        let flags = dice.pick(&[1, 2, 5, 9, 0x40]);
         [port, port + 10_000, flags, 0, 0].into_iter().for_each(|field| out.put_u16(field));
     }
     for _ in 0..extensions {

@@ -30,7 +30,8 @@ pub fn assert_same(originals: &[Entry], copies: &[Entry]) {
         assert!(original.key() == copy.key(), "{key} or {} is missing", copy.key().escape_ascii());
         assert_eq!(original.type_name(), copy.type_name(), "{key}");
         assert_eq!(original.deadline(), copy.deadline(), "{key}");
-        let (parts, copied) = (contents(original), contents(copy));
+        let parts = contents(original);
+        let copied = contents(copy);
         if let Some((one, other)) = parts.iter().zip(&copied).find(|(one, other)| one != other) {
             panic!("{key}: {} became {}", one.escape_ascii(), other.escape_ascii());
         }

@@ -89,7 +89,8 @@ fn split_outside_brackets(syntax: &str, separator: char) -> Vec<&str> {
 
 /// Changes the request at random, but leaves the command's name alone.
 fn damage(dice: &mut Dice, words: &mut Request) {
-    let (at, other) = (1 + dice.below(words.len()), dice.below(words.len()));
+    let at = 1 + dice.below(words.len());
+    let other = dice.below(words.len());
     match dice.below(5) {
         0 => words.truncate(at),
         1 => words.insert(at, words[other].clone()),

@@ -6,7 +6,7 @@ use super::Seeds;
 use super::client::count_replies;
 use super::dice::Dice;
 use crate::resp::{Args, OwnedArgs, Reply};
-use crate::scripting::{Call, Digest, Host, ScriptCache};
+use crate::scripting::{Digest, Host, Invocation, ScriptCache};
 use crate::util::paged_bytes::PagedBytes;
 
 const MEMORY_BYTES: usize = 4 << 20;
@@ -71,9 +71,11 @@ pub fn seeds() -> Seeds {
 
 /// Runs a script in which each step is a call, whose first result or error later ones may use.
 pub fn calls(input: &[u8]) -> bool {
-    let (mut script, mut last) = (String::from(PRELUDE), String::new());
+    let mut script = String::from(PRELUDE);
+    let mut last = String::new();
     for mut dice in Dice::for_each_step(input).take(8) {
-        let (name, call) = (dice.word("a b"), call(&mut dice, 0));
+        let name = dice.word("a b");
+        let call = call(&mut dice, 0);
         script += &format!("\n{name} = select(2, pcall(function() return {call} end))");
         last = value(&mut dice, 1);
     }
@@ -117,7 +119,8 @@ impl Drop for PrintOnPanic<'_> {
 
 fn run(script: &str, argument: &[u8]) -> Vec<u8> {
     static CACHE: LazyLock<ScriptCache> = LazyLock::new(|| ScriptCache::new(1));
-    let (mut words, mut reply) = (OwnedArgs::default(), Reply::default());
+    let mut words = OwnedArgs::default();
+    let mut reply = Reply::default();
     words.push(PagedBytes::Flat(argument));
     if CACHE.count() > 100 {
         CACHE.flush();
@@ -126,8 +129,15 @@ fn run(script: &str, argument: &[u8]) -> Vec<u8> {
         let source = script.as_bytes();
         let ready = interpreter.prepare(&CACHE, Digest::of(source), Some(source));
         let (_, ready) = ready.expect("the script compiles").expect("it has its source");
-        let (host, memory_limit) = (&mut Echo { checks_left: 500 }, Some(MEMORY_BYTES));
-        ready.run(Call { args: words.args(), key_count: 0, memory_limit, host, reply: &mut reply });
+        let host = &mut Echo { checks_left: 500 };
+        let memory_limit = Some(MEMORY_BYTES);
+        ready.run(Invocation {
+            args: words.args(),
+            key_count: 0,
+            memory_limit,
+            host,
+            reply: &mut reply,
+        });
     });
     let reply = reply.into_bytes();
     assert_eq!(count_replies(&reply), Some(1), "{}", reply.escape_ascii());

@@ -41,7 +41,8 @@ pub fn nodes_file(input: &[u8]) -> bool {
 }
 
 pub fn seeds() -> Seeds {
-    let (b, move_id) = (id('b'), id('1'));
+    let b = id('b');
+    let move_id = id('1');
     let mark = |name| format!("{name}:{move_id}:{b}:5-9+16000-16001");
     let variables = [
         ('a', String::new()),
@@ -71,7 +72,8 @@ pub fn settled(me: char, config: ClusterConfig, now: UnixMillis) -> Cluster {
 
 fn file(me: char) -> String {
     let line = |(number, &(name, primary, slots)): (usize, &(char, Option<char>, &str))| {
-        let (myself, epoch) = (if name == me { "myself," } else { "" }, number + 1);
+        let myself = if name == me { "myself," } else { "" };
+        let epoch = number + 1;
         let role = primary.map_or("master -".into(), |it| format!("slave {}", id(it)));
         let address = format!("127.0.0.1:700{number}@1700{number}");
         format!("{} {address} {myself}{role} 0 0 {epoch} connected {slots}\n", id(name))

@@ -93,7 +93,8 @@ pub fn slot_stream(input: &[u8]) -> bool {
                 .expect("the link holds");
             let mut answers = Vec::new();
             source.read_to_end(&mut answers).expect("the link holds");
-            let (is_taken, entries) = (answers.ends_with(b"+TAKEN\r\n"), node.reset());
+            let is_taken = answers.ends_with(b"+TAKEN\r\n");
+            let entries = node.reset();
             assert!(entries.iter().all(|it| is_taken && Slot::of_key(it.key()) == home()));
             entries.iter().for_each(assert_restorable);
             is_taken

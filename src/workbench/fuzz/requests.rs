@@ -52,7 +52,8 @@ fn expand(input: &[u8]) -> Vec<u8> {
 fn read(pieces: impl IntoIterator<Item = Vec<u8>>, is_authenticated: bool) -> Parsed {
     let parse =
         if is_authenticated { QueryBuffer::parse } else { QueryBuffer::parse_unauthenticated };
-    let (mut query_buffer, mut requests) = (QueryBuffer::default(), Vec::new());
+    let mut query_buffer = QueryBuffer::default();
+    let mut requests = Vec::new();
     for mut piece in pieces {
         while !piece.is_empty() || query_buffer.is_held_back() {
             query_buffer.room().0.append(&mut piece);

@@ -79,7 +79,8 @@ pub fn snapshot_seeds() -> Seeds {
 }
 
 fn read_snapshot(bytes: &[u8]) -> Result<Vec<Entry>, RdbError> {
-    let (mut source, mut entries) = (Source::new(bytes), Vec::new());
+    let mut source = Source::new(bytes);
+    let mut entries = Vec::new();
     let mut reader = FileReader::open(&mut source, SETTINGS.rdb_options())?;
     while let Some(record) = reader.record()? {
         match record {

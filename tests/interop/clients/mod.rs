@@ -83,7 +83,8 @@ fn bullmq_completes_a_parent_after_its_children() {
 
 fn works_through_a_reshard(mut program: Command) {
     let cluster = Cluster::start(3);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     let tags = (0..).filter(|number: &u32| slot_of(&number.to_string()) < MOVED_SLOTS);
     let tags: Vec<_> = tags.take(8).map(|number| format!("{{{number}}}")).collect();
     let mut client = Process::spawn(program.arg(source.port().to_string()).args(&tags));

@@ -45,7 +45,8 @@ fn create_refuses_nodes_that_are_in_use_and_changes_nothing() {
 
 #[test]
 fn create_attaches_the_replicas_that_a_run_left_out() {
-    let (primary, replica) = (Node::solo(), Node::start());
+    let primary = Node::solo();
+    let replica = Node::start();
     let refusal = create([&primary], &["--yes", "--replicas", "1"]).fail();
     assert_contains(&refusal, "the number of nodes must be a multiple of 2");
     replica.meet(&primary);

@@ -121,7 +121,8 @@ fn beyond_loopback_it_needs_a_password_and_then_asks_for_it() {
 #[test]
 fn a_read_only_viewer_changes_nothing_and_cannot_get_at_the_clusters_password() {
     const PASSWORD: &str = "the-clusters-own";
-    let (node, stranger) = (Node::solo(), Node::start());
+    let node = Node::solo();
+    let stranger = Node::start();
     node.check(&format!("CONFIG SET requirepass {PASSWORD} masterauth {PASSWORD}"), "+OK");
     assert_contains(&Process::spawn(&mut Dashboard::command(&node)).fail(), "NOAUTH");
     let dashboard = Dashboard::from_process(Process::spawn(Dashboard::command(&node).args([

@@ -38,7 +38,8 @@ fn remove_node_drains_by_bytes_and_spares_the_fullest_node() {
 #[test]
 fn what_does_not_fit_is_refused_with_the_figures_before_anything_moves() {
     let cluster = filled_cluster(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     leave_room(target, 2 * MB);
     let map = source.run("CLUSTER SLOTS");
     for action in [
@@ -69,7 +70,8 @@ fn what_does_not_fit_is_refused_with_the_figures_before_anything_moves() {
 #[test]
 fn eviction_is_refused_by_name_where_it_cannot_make_the_room() {
     let cluster = filled_cluster(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     cluster.fill((0..500).map(|it| format!("{{b}}big{it}")), 4000);
     admin::move_halfway(source, target);
     leave_room(target, MB);
@@ -85,7 +87,8 @@ fn eviction_is_refused_by_name_where_it_cannot_make_the_room() {
 #[test]
 fn with_eviction_allowed_a_node_is_drained_into_a_full_cache() {
     let cluster = filled_cluster(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     leave_room(target, 2 * MB);
     let action = format!("remove-node {source} {source} --allow-eviction --yes");
     assert_contains(&admin::run(&action, 0), "Keys will be evicted");

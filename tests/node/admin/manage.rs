@@ -126,7 +126,8 @@ fn bad_input_is_refused_with_the_reason_and_changes_nothing() {
 #[test]
 fn a_running_move_is_shown_is_not_begun_twice_and_is_cancelled_by_ctrl_c() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     let mut mover = move_slowly(source, target);
     let status = admin::run(&format!("status {target}"), 0);
     assert_contains(&status, &format!("{source} is moving slot 3300 to {target}"));
@@ -172,7 +173,9 @@ fn an_interrupted_classic_move_is_finished_as_check_advises() {
 
 #[test]
 fn added_nodes_get_the_functions_and_the_data() {
-    let (seed, primary, replica) = (Node::solo(), Node::start(), Node::start());
+    let seed = Node::solo();
+    let primary = Node::start();
+    let replica = Node::start();
     let library = "#!lua name=lib\nredis.register_function('f', function() return 3 end)";
     seed.client().call(&["FUNCTION", "LOAD", library]);
     seed.check("SET b 1", "+OK");

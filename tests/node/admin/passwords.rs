@@ -44,7 +44,8 @@ fn a_node_without_the_password_is_kept_out_until_it_is_given_it() {
 
 #[test]
 fn add_node_and_check_name_the_cause_of_a_failing_sync() {
-    let (primary, replica) = (Node::start_with(&PROTECTED), Node::start_with(&PROTECTED[..2]));
+    let primary = Node::start_with(&PROTECTED);
+    let replica = Node::start_with(&PROTECTED[..2]);
     admin::run(&format!("create {primary} --yes {LOGIN}"), 0);
     let add = format!("add-node {primary} {replica} --replica-of {primary} --yes {LOGIN}");
     let cause = "masterauth is not set";
@@ -70,7 +71,8 @@ fn a_member_that_refuses_the_login_is_not_advised_to_be_replaced() {
 
 #[test]
 fn a_default_user_without_a_password_counts_as_open_if_it_can_reach_any_key() {
-    let (member, new) = (Node::start_with(&PROTECTED), Node::start());
+    let member = Node::start_with(&PROTECTED);
+    let new = Node::start();
     admin::run(&format!("create {member} --yes {LOGIN}"), 0);
     let mut owner = new.client();
     for client in [&mut logged_in(&member), &mut owner] {
@@ -153,7 +155,8 @@ fn check_gives_the_meet_for_a_member_that_the_bus_refuses() {
 
 #[test]
 fn a_stranger_that_the_bus_refuses_is_listed_but_is_no_problem() {
-    let (member, stranger) = (Node::start_with(&PROTECTED), Node::start());
+    let member = Node::start_with(&PROTECTED);
+    let stranger = Node::start();
     admin::run(&format!("create {member} --yes {LOGIN}"), 0);
     stranger.meet(&member);
     wait_until("it is listed", || {

@@ -44,7 +44,8 @@ fn a_takeover_from_a_lost_primary_that_has_been_replaced_meanwhile_needs_nothing
 
 #[test]
 fn a_lone_primary_is_replaced_by_a_takeover() {
-    let (mut primary, replica) = (Node::solo(), Node::start());
+    let mut primary = Node::solo();
+    let replica = Node::start();
     primary.check("SET b 1", "+OK");
     replica.replicate(&primary);
     primary.kill();
@@ -92,7 +93,8 @@ fn slots_with_two_owners_or_none_and_nodes_that_disagree_are_mended() {
         }
     };
     rewire(&mut cluster, false);
-    let (a, b) = (&cluster[0], &cluster[1]);
+    let a = &cluster[0];
+    let b = &cluster[1];
     a.check("CLUSTER DELSLOTS 5 9000", "+OK");
     b.check("CLUSTER DELSLOTS 7", "+OK");
     b.check("CLUSTER ADDSLOTS 7", "+OK");
@@ -209,7 +211,8 @@ fn a_primary_that_cannot_write_its_append_only_file_is_not_healthy() {
 
 #[test]
 fn a_primary_with_too_few_replicas_is_not_healthy() {
-    let (node, spare) = (Node::solo_with(&["--min-replicas-to-write", "1"]), Node::start());
+    let node = Node::solo_with(&["--min-replicas-to-write", "1"]);
+    let spare = Node::start();
     assert_contains(&node.run("SET b 1").to_string(), "-NOREPLICAS");
     admin::run_advice(&admin::remedy(&node, "refuses_writes").replace("<new>", &spare.to_string()));
     admin::wait_until_healthy(&node);
@@ -237,7 +240,8 @@ fn a_full_primary_is_not_healthy_until_it_has_a_higher_limit_or_fewer_slots() {
 
 #[test]
 fn a_replica_without_keys_is_not_offered_as_if_it_had_them() {
-    let (mut primary, replica) = (Node::solo(), Node::start());
+    let mut primary = Node::solo();
+    let replica = Node::start();
     replica.replicate(&primary);
     primary.kill();
     assert_contains(&admin::remedy(&replica, "unreachable"), "which holds none of its keys");

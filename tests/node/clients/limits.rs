@@ -89,7 +89,8 @@ fn ten_thousand_idle_connections_take_little_memory() {
 
 #[test]
 fn timeout_closes_idle_clients_but_not_those_that_wait_nor_other_nodes() {
-    let (node, replica) = (Node::solo(), Node::start());
+    let node = Node::solo();
+    let replica = Node::start();
     replica.replicate(&node);
     let [mut subscriber, mut monitor, mut blocked, mut idle, mut stuck] =
         std::array::from_fn(|_| node.client());

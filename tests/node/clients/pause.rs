@@ -81,7 +81,8 @@ fn a_pause_of_everything_ends_by_itself() {
 
 #[test]
 fn sigterm_hands_over_to_a_replica_and_loses_no_write() {
-    let (mut primary, replica) = (Node::solo(), Node::start());
+    let mut primary = Node::solo();
+    let replica = Node::start();
     replica.replicate(&primary);
     let mut client = primary.client();
     let counter = std::thread::spawn(move || {

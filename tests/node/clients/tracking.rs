@@ -236,7 +236,8 @@ fn a_client_that_reads_no_invalidations_is_closed_but_may_read_large_replies() {
 #[test]
 fn a_slot_that_moves_whole_invalidates_its_keys() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     moves::fill(source, 10);
     let mut few = tracker(source, "");
     let mut follower = tracker(source, "BCAST PREFIX x");

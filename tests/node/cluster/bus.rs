@@ -82,7 +82,8 @@ fn announced_addresses_reach_clients() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_node_calls_from_an_address_that_it_listens_on() {
-    let (callee, caller) = (Node::start(), Node::start_with(&["--bind", "127.0.0.2", "127.0.0.1"]));
+    let callee = Node::start();
+    let caller = Node::start_with(&["--bind", "127.0.0.2", "127.0.0.1"]);
     caller.meet(&callee);
     wait_for_line(&callee, &caller.id(), &format!(" 127.0.0.2:{}@", caller.port()));
 }

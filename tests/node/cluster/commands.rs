@@ -131,7 +131,8 @@ fn nodes_and_addresses_are_checked() {
 #[test]
 fn a_move_shows_in_nodes_and_ends_only_when_the_source_is_empty() {
     let cluster = Cluster::start(2);
-    let (target, source) = (&cluster[0], &cluster[1]);
+    let target = &cluster[0];
+    let source = &cluster[1];
     let to = target.id();
     let from = source.id();
     source.check("SET foo 1", "+OK");

@@ -242,7 +242,8 @@ fn a_replica_serves_reads_on_request_and_refuses_a_primarys_work() {
     let mut cluster = Cluster::start(2);
     cluster[0].check("SET b 1", "+OK");
     cluster.add_replica(Node::start(), 0);
-    let (primary, replica) = (&cluster[0], &cluster[2]);
+    let primary = &cluster[0];
+    let replica = &cluster[2];
     let moved = format!("-MOVED 3300 {}", primary.address());
     replica.check("GET b", &moved);
     replica.check("SSUBSCRIBE b", r#"["ssubscribe", "b", :1]"#);

@@ -218,7 +218,8 @@ fn the_feed_gets_a_plain_set_and_no_token_outlives_a_restart() {
 #[test]
 fn a_move_redirects_the_waiters_and_voids_the_token_for_good() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     // While the slot is open, a delete of the missing key goes to the target.
     let token = token_in(source.run(GET));
     let mut waiter = blocked(source, GET);
@@ -243,7 +244,8 @@ fn a_move_redirects_the_waiters_and_voids_the_token_for_good() {
 #[test]
 fn a_replica_serves_hits_only_and_a_failover_voids_the_token() {
     let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
-    let (primary, replica) = (&cluster[0], &cluster[3]);
+    let primary = &cluster[0];
+    let replica = &cluster[3];
     replica.readonly_client().check(GET, r#"["1", nil]"#);
     primary.check("DEL b", ":1");
     replica.catch_up_with(primary);

@@ -1,4 +1,4 @@
-use crate::support::{Client, InProcessNode, wait_until};
+use crate::support::{Client, InProcessNode, Node, wait_until};
 
 fn transact(client: &mut Client, commands: &[&str]) -> String {
     client.check("MULTI", "+OK");
@@ -90,7 +90,8 @@ fn transactions_on_several_workers_are_serial() {
 
 #[test]
 fn a_connection_that_waits_for_a_slot_does_not_hold_up_its_worker() {
-    let node = InProcessNode::solo_with(&["--workers", "1"]);
+    // Only a process can be stopped in the middle of DEBUG SLEEP.
+    let node = Node::solo_with(&["--workers", "1"]);
     let mut sleeper = node.client();
     let mut bystander = node.client();
     sleeper.send("DEBUG SLEEP 1000");

@@ -5,7 +5,8 @@ use crate::support::{Client, Node, Reply};
 
 #[test]
 fn workers_that_share_a_slot_lose_no_write_and_record_each_by_itself() {
-    let (primary, replica) = (Node::solo_with(&["--workers", "2"]), Node::start());
+    let primary = Node::solo_with(&["--workers", "2"]);
+    let replica = Node::start();
     replica.replicate(&primary);
     let count_up = || {
         let mut client = primary.client();

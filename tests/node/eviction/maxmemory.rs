@@ -199,7 +199,8 @@ fn a_cache_hears_of_an_eviction_before_its_next_reply() {
 
 #[test]
 fn a_replica_that_is_told_to_evicts_and_goes_on_following() {
-    let (node, replica) = (Node::solo(), Node::start_with(&["--replica-ignore-maxmemory", "no"]));
+    let node = Node::solo();
+    let replica = Node::start_with(&["--replica-ignore-maxmemory", "no"]);
     replica.replicate(&node);
     node.check("SET {a}1 v", "+OK");
     replica.catch_up_with(&node);
@@ -216,7 +217,8 @@ fn a_replica_that_is_told_to_evicts_and_goes_on_following() {
 #[test]
 fn a_slot_moves_in_only_if_it_fits_or_other_keys_may_go() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     fill(source, 5000);
     for number in 0..100 {
         set(&mut target.client(), &format!("{{a}}{number}"), "");

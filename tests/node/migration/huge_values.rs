@@ -45,7 +45,8 @@ fn calls(node: &Node, command: &str) -> u64 {
 
 #[test]
 fn migrate_streams_huge_values_to_a_node_its_replica_and_its_file() {
-    let (source, mut target) = (Node::solo(), Node::solo_with(&["--appendonly", "yes"]));
+    let source = Node::solo();
+    let mut target = Node::solo_with(&["--appendonly", "yes"]);
     let replica = Node::start();
     replica.replicate(&target);
     let script = "for i = 1, 1200 do
@@ -86,7 +87,8 @@ fn migrate_streams_huge_values_to_a_node_its_replica_and_its_file() {
 #[test]
 fn a_huge_value_enters_only_a_slot_that_is_served_or_importing() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     source.check("SETRANGE b 2000000 x", ":2000001");
     let migrate = format!("MIGRATE 127.0.0.1 {} b 0 60000", target.port());
     assert_contains(&source.run(&migrate).to_string(), "replied with error: MOVED 3300");

@@ -84,7 +84,8 @@ fn a_cluster_with_a_gap_is_down() {
 
 #[test]
 fn migrate_copies_replaces_and_keeps_deadlines_over_one_connection() {
-    let (source, target) = (Node::solo(), Node::solo());
+    let source = Node::solo();
+    let target = Node::solo();
     let migrate =
         |rest: &str| source.run(&format!("MIGRATE 127.0.0.1 {} {rest}", target.port())).to_string();
     source.check("MSET {k}a 1 {k}b 2", "+OK");
@@ -106,7 +107,8 @@ fn migrate_copies_replaces_and_keeps_deadlines_over_one_connection() {
 
 #[test]
 fn migrate_works_inside_a_transaction() {
-    let (source, target) = (Node::solo(), Node::solo());
+    let source = Node::solo();
+    let target = Node::solo();
     let mut client = source.client();
     let migrate = format!("MIGRATE 127.0.0.1 {} k 0 60000 AUTH2 default any", target.port());
     client.send_raw(format!("MULTI\r\nSET k v\r\n{migrate}\r\nGET k\r\nEXEC\r\n"));
@@ -231,7 +233,8 @@ fn a_script_reaches_only_the_keys_that_its_node_serves() {
 
 #[test]
 fn a_key_with_the_latest_possible_deadline_can_move() {
-    let (source, target) = (Node::solo(), Node::solo());
+    let source = Node::solo();
+    let target = Node::solo();
     source.check("SETRANGE k 3000000 x", ":3000001");
     source.check("PEXPIREAT k 9223372036854775807", ":1");
     let payload = source.run("DUMP k");

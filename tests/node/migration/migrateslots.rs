@@ -27,7 +27,8 @@ fn begin_slowly(source: &Node, target: &Node) {
 fn a_slot_arrives_with_every_type_its_deadlines_and_the_scripts() {
     let cluster = Cluster::start(2);
     let [old_replica, new_replica] = with_replicas(&cluster);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     let mut client = source.client();
     let script = "for i = 1, ARGV[2] do
         local n = ARGV[1]
@@ -82,7 +83,8 @@ fn a_slot_arrives_with_every_type_its_deadlines_and_the_scripts() {
 #[test]
 fn the_status_can_leave_out_ended_moves_but_not_those_under_way() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     fill(source, 20_000);
     begin_slowly(source, target);
     for slot in 1..=3 {
@@ -137,7 +139,8 @@ fn writers_see_only_moved_and_lose_nothing_even_if_they_outrun_the_stream() {
 fn imported_keys_are_invisible_and_a_cancelled_move_leaves_none_behind() {
     let cluster = Cluster::start(2);
     let [_, replica] = with_replicas(&cluster);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     fill(source, 20_000);
     begin_slowly(source, target);
     replica.catch_up_with(target);
@@ -177,7 +180,8 @@ fn imported_keys_are_invisible_and_a_cancelled_move_leaves_none_behind() {
 #[test]
 fn a_flush_of_the_source_travels_and_one_of_the_target_fails_the_move() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     fill(source, 20_000);
     begin_slowly(source, target);
     target.check("FLUSHALL", "+OK");
@@ -219,7 +223,8 @@ fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
 #[test]
 fn a_target_that_hands_over_during_a_move_is_told_to_drop_what_had_arrived() {
     let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
-    let (old, successor) = (&cluster[1], &cluster[4]);
+    let old = &cluster[1];
+    let successor = &cluster[4];
     fill(&cluster[0], 2000);
     let empty_bytes = old.info("used_memory_dataset");
     begin_slowly(&cluster[0], old);

@@ -95,7 +95,8 @@ fn idle_and_malformed_http_clients_keep_nobody_out() {
 #[test]
 fn a_taken_metrics_port_stops_the_start() {
     let port = MetricsPort::reserve();
-    let (_first, mut second) = (Node::start_with(&port.args()), Node::start());
+    let _first = Node::start_with(&port.args());
+    let mut second = Node::start();
     second.kill();
     let mut command = admin::command(&format!("--bind 127.0.0.1 --port {}", second.port()));
     let mut process = Process::spawn(command.args(port.args()).current_dir(second.dir()));
@@ -105,7 +106,8 @@ fn a_taken_metrics_port_stops_the_start() {
 #[test]
 fn readiness_needs_the_cluster_and_a_replicas_link() {
     let port = MetricsPort::reserve();
-    let (mut primary, replica) = (Node::solo(), Node::start_with(&port.args()));
+    let mut primary = Node::solo();
+    let replica = Node::start_with(&port.args());
     port.wait_for_readiness("the cluster is down");
     assert_eq!(port.get("/healthz").0, 200);
     replica.replicate(&primary);

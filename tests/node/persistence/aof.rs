@@ -98,7 +98,8 @@ fn a_rewrite_brings_back_files_that_were_removed() {
 
 #[test]
 fn a_replicas_files_follow_a_full_sync() {
-    let (mut primary, mut replica) = (Node::solo(), Node::start_with(ALWAYS));
+    let mut primary = Node::solo();
+    let mut replica = Node::start_with(ALWAYS);
     primary.check("RPUSH l synced", ":1");
     replica.replicate(&primary);
     let mut client = primary.client();
@@ -114,7 +115,8 @@ fn a_replicas_files_follow_a_full_sync() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_replica_whose_disk_is_stuck_stops_reading_its_link() {
-    let (primary, replica) = (Node::solo(), Node::start_with(&["--appendonly", "yes"]));
+    let primary = Node::solo();
+    let replica = Node::start_with(&["--appendonly", "yes"]);
     replica.replicate(&primary);
     let mut client = primary.client();
     let megabyte = "x".repeat(1 << 20);
@@ -135,7 +137,8 @@ fn a_replica_whose_disk_is_stuck_stops_reading_its_link() {
 #[test]
 #[cfg(target_os = "linux")]
 fn wait_confirms_nothing_that_the_primary_would_restart_without() {
-    let (primary, replica) = (Node::solo_with(&["--appendonly", "yes"]), Node::start());
+    let primary = Node::solo_with(&["--appendonly", "yes"]);
+    let replica = Node::start();
     replica.replicate(&primary);
     primary.limit_file_size(Some(20_000));
     let mut client = primary.client();
@@ -152,7 +155,8 @@ fn wait_confirms_nothing_that_the_primary_would_restart_without() {
 #[test]
 #[cfg(target_os = "linux")]
 fn migrate_keeps_a_key_that_the_target_would_restart_without() {
-    let (source, target) = (Node::solo(), Node::solo_with(&["--appendonly", "yes"]));
+    let source = Node::solo();
+    let target = Node::solo_with(&["--appendonly", "yes"]);
     source.check("SETRANGE k 30000 x", ":30001");
     source.check("CONFIG SET rdbcompression no", "+OK");
     target.limit_file_size(Some(20_000));

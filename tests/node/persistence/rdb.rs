@@ -83,7 +83,8 @@ fn rules_flushall_and_shutdown_save() {
 
 #[test]
 fn a_replica_goes_on_from_its_snapshot() {
-    let (primary, mut replica) = (Node::solo(), Node::start());
+    let primary = Node::solo();
+    let mut replica = Node::start();
     replica.replicate(&primary);
     primary.check("INCR n", ":1");
     replica.catch_up_with(&primary);

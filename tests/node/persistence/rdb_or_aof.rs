@@ -131,7 +131,8 @@ fn turning_snapshots_off_after_a_kill_loses_nothing() {
 
 #[test]
 fn the_snapshot_of_a_full_sync_is_the_replicas_own() {
-    let (mut primary, mut replica) = (Node::solo(), Node::start_with(DEFAULTS));
+    let mut primary = Node::solo();
+    let mut replica = Node::start_with(DEFAULTS);
     primary.check("SET k synced", "+OK");
     replica.replicate(&primary);
     primary.kill();

@@ -62,7 +62,8 @@ fn a_push_reaches_a_blocked_client_and_stays_out_of_replies() {
 #[test]
 fn a_shard_channel_stays_until_its_slot_has_left() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     let mut client = subscriber(source, "SSUBSCRIBE bar");
     client.check("SSUBSCRIBE {b}1", r#"["ssubscribe", "{b}1", :2]"#);
     client.check("SSUBSCRIBE {b}2", r#"["ssubscribe", "{b}2", :3]"#);

@@ -4,7 +4,8 @@ use crate::support::writes::{Contents, Writes};
 use crate::support::{Node, assert_contains};
 
 fn shard(replica_args: &[&str]) -> (Node, Node) {
-    let (primary, replica) = (Node::solo(), Node::start_with(replica_args));
+    let primary = Node::solo();
+    let replica = Node::start_with(replica_args);
     replica.replicate(&primary);
     (primary, replica)
 }

@@ -11,7 +11,8 @@ use crate::support::{Client, Node, Reply, assert_contains, wait_until};
 
 /// Returns a primary and its replica.
 fn pair(args: &[&str]) -> (Node, Node) {
-    let (primary, replica) = (Node::solo_with(args), Node::start_with(args));
+    let primary = Node::solo_with(args);
+    let replica = Node::start_with(args);
     replica.replicate(&primary);
     (primary, replica)
 }
@@ -99,7 +100,8 @@ fn after_a_failover_the_old_primary_and_the_other_replica_need_no_snapshot() {
 
 #[test]
 fn a_promoted_replica_has_the_scripts_and_functions() {
-    let (primary, replica) = (Node::solo(), Node::start());
+    let primary = Node::solo();
+    let replica = Node::start();
     let mut client = primary.client();
     let early = client.call(&["SCRIPT", "LOAD", "#!lua flags=no-writes\nreturn 1"]).text();
     client.call(&[
@@ -378,7 +380,8 @@ fn rdb_del_sync_files_leaves_no_data_on_disk_even_if_the_node_dies_in_a_sync() {
     mock.replica.kill();
     assert_eq!(data_files(&mock.replica), [""; 0]);
 
-    let (primary, replica) = (Node::solo(), Node::start_with(&["--rdb-del-sync-files", "yes"]));
+    let primary = Node::solo();
+    let replica = Node::start_with(&["--rdb-del-sync-files", "yes"]);
     primary.check("SET k v", "+OK");
     replica.check("SAVE", "+OK");
     replica.replicate(&primary);
@@ -445,7 +448,8 @@ fn a_replica_calls_from_the_address_that_it_listens_on() {
 
 #[test]
 fn a_replica_that_has_not_synced_sends_reads_to_its_primary() {
-    let (primary, replica) = (Node::solo(), Node::start());
+    let primary = Node::solo();
+    let replica = Node::start();
     primary.check("SET b 1", "+OK");
     primary.check("ACL SETUSER default -psync -sync", "+OK");
     replica.start_replicating(&primary);

@@ -13,7 +13,8 @@ const DEFAULTS: &[&str] = &["--save", "3600 1"];
 
 #[test]
 fn waitaof_counts_only_copies_on_disk() {
-    let (primary, mut replica) = (Node::solo_with(ALWAYS), Node::start());
+    let primary = Node::solo_with(ALWAYS);
+    let mut replica = Node::start();
     replica.replicate(&primary);
     let mut client = primary.client();
     client.check("SET k 1", "+OK");
@@ -50,7 +51,8 @@ fn waitaof_ends_when_what_it_waits_for_cannot_come() {
 
 #[test]
 fn a_replicas_append_only_file_is_whole_once_its_link_is_up() {
-    let (mut primary, mut replica) = (Node::solo(), Node::start_with(ALWAYS));
+    let mut primary = Node::solo();
+    let mut replica = Node::start_with(ALWAYS);
     primary.check("SET old 1", "+OK");
     replica.replicate(&primary);
     primary.kill();
@@ -64,7 +66,8 @@ fn a_replicas_append_only_file_is_whole_once_its_link_is_up() {
 
 #[test]
 fn a_primary_that_lost_its_files_does_not_trust_the_ones_that_it_then_made() {
-    let (mut primary, mut replica) = (Node::solo_with(ALWAYS), Node::start());
+    let mut primary = Node::solo_with(ALWAYS);
+    let mut replica = Node::start();
     primary.check("SET k v", "+OK");
     replica.replicate(&primary);
     replica.process.signal(Signal::STOP);
@@ -109,7 +112,8 @@ fn after_an_orderly_restart_of_both_the_replica_needs_no_snapshot() {
 
 /// Gives a primary and its replica that keep append-only files, and both have `n` at 1.
 fn pair_with_files() -> (Node, Node) {
-    let (primary, replica) = (Node::solo_with(DEFAULTS), Node::start_with(DEFAULTS));
+    let primary = Node::solo_with(DEFAULTS);
+    let replica = Node::start_with(DEFAULTS);
     assert_eq!(replica.info("aof_enabled"), "1");
     primary.check("INCR n", ":1");
     replica.replicate(&primary);
@@ -259,7 +263,8 @@ fn a_restarted_replica_brings_back_no_keys_that_were_deleted_while_it_was_down()
 fn a_replica_that_was_reset_does_not_get_its_keys_back() {
     for persistence in [["yes", ""], ["no", "3600 1"]] {
         let args = ["--appendonly", persistence[0], "--save", persistence[1]];
-        let (primary, mut replica) = (Node::solo(), Node::start_with(&args));
+        let primary = Node::solo();
+        let mut replica = Node::start_with(&args);
         for number in 0..50 {
             primary.check(&format!("SET k{number} v"), "+OK");
         }

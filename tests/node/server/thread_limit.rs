@@ -17,7 +17,8 @@ fn refuse_threads(node: &Node) {
 #[test]
 fn a_move_is_refused() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     source.check("SET {b}key kept", "+OK");
     refuse_threads(source);
     assert_contains(&source.run(&moves::migrateslots(target)).to_string(), "cannot start a thread");

@@ -147,7 +147,8 @@ fn time_spent_waiting_for_something_else_does_not_count_against_a_lease() {
 fn a_key_that_was_stored_under_such_a_name_stays_an_ordinary_key() {
     let cluster = Cluster::start(2);
     let (name, slot) = names(&cluster[0], "b").pop().map(|it| (it.clone(), slot_of(&it))).unwrap();
-    let (source, target) = (&cluster[0], &cluster[1]);
+    let source = &cluster[0];
+    let target = &cluster[1];
     target.check(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()), "+OK");
     let mut client = target.client();
     client.check("ASKING", "+OK");

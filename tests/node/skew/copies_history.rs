@@ -55,7 +55,8 @@ fn no_copy_is_stale_through_moves_failovers_pauses_and_partitions() {
         history.wait_for_traffic(1);
 
         cluster.settle();
-        let (source, target) = (&cluster[1], &cluster[2]);
+        let source = &cluster[1];
+        let target = &cluster[2];
         moves::open(source, target);
         history.wait_for_traffic(1);
         source.check(

@@ -65,7 +65,8 @@ fn hot_keys_come_by_each_measure_and_go_into_the_history() {
 
 #[test]
 fn keys_count_in_scripts_and_transactions_but_not_on_a_replica() {
-    let (node, replica) = (Node::solo(), Node::start());
+    let node = Node::solo();
+    let replica = Node::start();
     replica.replicate(&node);
     let mut client = node.client();
     wait_until("all show", || {

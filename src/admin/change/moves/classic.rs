@@ -76,7 +76,7 @@ async fn move_batches(
     Ok(())
 }
 
-/// Does only the hand-over, for slots whose keys have all moved.
+/// Does only the handover, for slots whose keys have all moved.
 pub async fn close(
     transfer: &Transfer,
     control: &ChangeControl,

@@ -39,7 +39,7 @@ pub async fn run(
             return Err(unfinished.with_note(state));
         }
     };
-    // Valkey's source may give up on a hand-over that its target has completed.
+    // Valkey's source may give up on a handover that its target has completed.
     let target_view = target.fetch_view(&control.access).await;
     if target_view.is_ok_and(|view| (slots - &view.me().slots()).is_empty()) {
         result.slots = slots.clone();

@@ -7,7 +7,8 @@ const INCREMENT: &str = "return redis.call('INCR', KEYS[1])";
 
 fn main() -> RedisResult<()> {
     let arguments: Vec<_> = std::env::args().collect();
-    let (seed, tags) = (format!("redis://127.0.0.1:{}", arguments[1]), &arguments[2..]);
+    let seed = format!("redis://127.0.0.1:{}", arguments[1]);
+    let tags = &arguments[2..];
     let builder = ClusterClient::builder([seed]).use_protocol(ProtocolVersion::RESP3);
     let builder = builder.connection_timeout(std::time::Duration::from_secs(60));
     let mut client = builder.build()?.get_connection()?;
