@@ -62,8 +62,12 @@ impl Increment {
     /// yet, and is about to be served.
     pub fn resume(path: PathBuf) -> Result<Increment, Error> {
         let file = File::options().write(true).open(&path).map_err(failed("open", &path))?;
-        // Whoever made the file may have left it open to all. Only its owner can change that.
-        _ = file.set_permissions(Permissions::from_mode(0o600));
+        // Whoever made the file may have left it open to all. Access that was given only to a group,
+        // or by an ACL to a backup's user, stays.
+        if file.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o007 != 0) {
+            // This fails on another user's file, and the node goes on.
+            _ = file.set_permissions(Permissions::from_mode(0o600));
+        }
         file.sync_data().map_err(failed("sync", &path))?;
         let len = files::size(&path)?;
         Ok(Increment::new(file, path, len))

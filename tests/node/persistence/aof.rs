@@ -1,6 +1,7 @@
 //! The append-only file: turning it on and off, rewrites, damage and a full disk.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use crate::support::{Client, Node, assert_contains, wait_until};
@@ -52,6 +53,19 @@ fn it_is_turned_on_and_off_while_the_node_runs() {
     assert_eq!(files(&node), "1.base.rdb 1.incr.aof manifest");
     node.restart_until_ok(&["--appendonly", "yes"]);
     node.check("LRANGE l 0 -1", r#"["before", "during", "later"]"#);
+}
+
+/// The group's bits are also the mask of a file's ACL, so clearing them would lock a backup's user out.
+#[test]
+fn a_restart_makes_an_increment_private_only_if_it_was_open_to_all() {
+    let mut node = Node::solo_with(ALWAYS);
+    node.check("SET k v", "+OK");
+    let path = node.dir().join(INCREMENT);
+    for (before, after) in [(0o640, 0o640), (0o644, 0o600)] {
+        fs::set_permissions(&path, fs::Permissions::from_mode(before)).unwrap();
+        node.restart_until_ok(&[]);
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, after);
+    }
 }
 
 #[test]
