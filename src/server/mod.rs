@@ -142,11 +142,11 @@ fn start_background_work(node: &Arc<Node>, threads: &Threads) -> io::Result<()> 
     let persistence = node.persistence.clone();
     threads.spawn_async("aof", async move || persistence.aof.run().await)?;
     let relayed = node.clone();
-    threads.spawn_async("relay", async move || relayed.pubsub.deliver_from_bus().await)?;
+    threads.spawn_async("pubsub", async move || relayed.pubsub.deliver_from_bus().await)?;
     let migration = node.migration.clone();
-    threads.spawn_async("mover", async move || migration::run_slot_moves(&migration).await)?;
+    threads.spawn_async("slot-moves", async move || migration::run_slot_moves(&migration).await)?;
     let fetcher = Arc::new(CopyFetcher { store: node.store.clone(), peers: node.peers.clone() });
-    threads.spawn_async("borrower", async move || skew::run_copy_fetcher(fetcher).await)?;
+    threads.spawn_async("copy-fetcher", async move || skew::run_copy_fetcher(fetcher).await)?;
     let balanced = node.clone();
     threads.spawn_async("balancer", async move || balanced.balancer.run().await)
 }

@@ -68,7 +68,7 @@ impl LocalNode {
         threads.spawn("skew-monitor", move |stop| skew.run(stop)).expect("a thread");
         let relayed = node.clone();
         threads
-            .spawn_async("relay", async move || relayed.pubsub.deliver_from_bus().await)
+            .spawn_async("pubsub", async move || relayed.pubsub.deliver_from_bus().await)
             .expect("a thread");
         LocalNode { _threads: threads, dispatcher: Dispatcher::new(node, handlers) }
     }

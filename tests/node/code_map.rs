@@ -1,9 +1,10 @@
-//! `docs/architecture.md` agrees with the code.
+//! `docs/architecture.md` and `CONTRIBUTING.md` agree with the code.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 const PAGE: &str = include_str!("../../docs/architecture.md");
+const CONTRIBUTING: &str = include_str!("../../CONTRIBUTING.md");
 
 fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -25,11 +26,12 @@ fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
 }
 
 fn rust_files(path: PathBuf) -> Vec<PathBuf> {
-    match path.is_dir() {
-        true => entries(&path).flat_map(rust_files).collect(),
-        false => {
-            path.extension().is_some_and(|it| it == "rs").then_some(path).into_iter().collect()
-        }
+    if path.is_dir() {
+        entries(&path).flat_map(rust_files).collect()
+    } else if path.extension().is_some_and(|extension| extension == "rs") {
+        vec![path]
+    } else {
+        Vec::new()
     }
 }
 
@@ -59,7 +61,9 @@ fn every_module_is_in_the_map_and_imports_only_what_follows_it() {
 
 #[test]
 fn every_module_and_path_that_is_named_exists() {
-    let paths = quoted(PAGE).filter(|it| it.ends_with(".rs") || it.ends_with('/'));
+    let paths = quoted(PAGE)
+        .chain(quoted(CONTRIBUTING))
+        .filter(|it| it.ends_with(".rs") || it.ends_with('/'));
     for name in paths.chain(mapped_modules()) {
         let inside = root().join("src").join(name);
         let places = [root().join(name), inside.with_extension("rs"), inside];

@@ -8,7 +8,9 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 #[test]
 fn every_link_and_anchor_resolves() {
     let mut broken = Vec::new();
-    for page in pages().chain([Path::new(ROOT).join("README.md")]) {
+    for page in
+        pages().chain(["README.md", "CONTRIBUTING.md"].map(|name| Path::new(ROOT).join(name)))
+    {
         for link in links(&prose(&page)).filter(|link| !link.contains("://")) {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
