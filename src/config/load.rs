@@ -275,10 +275,6 @@ fn hint(line: &[u8]) -> &'static str {
             " (a comment needs a line of its own)"
         }
         [_, sign, ..] if sign == b"=" => " (no '=' goes between a name and its value)",
-        // This is what becomes of ASCII that a shell has appended to a file in UTF-16.
-        [word] if !word.iter().any(u8::is_ascii) => {
-            " (if the file mixes encodings, save it as UTF-8)"
-        }
         _ => "",
     }
 }

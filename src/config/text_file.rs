@@ -33,8 +33,7 @@ pub fn lines_of(source: impl Read) -> io::Result<Vec<Vec<u8>>> {
     let mut text = Vec::new();
     DecodeReaderBytesBuilder::new().utf8_passthru(true).build(&bytes[..]).read_to_end(&mut text)?;
 
-    // The decoder replaces what it cannot decode, which would silently change a password.
-    if contains(&text, REPLACEMENT_CHARACTER) && !contains(&bytes, REPLACEMENT_CHARACTER) {
+    if is_damaged_utf16(&bytes, &text) {
         return Err(invalid(
             "it starts as UTF-16, but is cut off or mixes encodings: save it as UTF-8",
         ));
@@ -51,6 +50,18 @@ pub fn lines_of(source: impl Read) -> io::Result<Vec<Vec<u8>>> {
         )));
     }
     Ok(lines)
+}
+
+/// Returns whether `bytes`, which were decoded to `text`, are UTF-16 that is cut off or has ASCII
+/// appended, as by a shell's `>>`. Either could silently change a password, or hide the line that sets it.
+fn is_damaged_utf16(bytes: &[u8], text: &[u8]) -> bool {
+    if !bytes.starts_with(b"\xff\xfe") && !bytes.starts_with(b"\xfe\xff") {
+        return false;
+    }
+    // Two ASCII bytes decode without error, as one Asian character. CRLF becomes U+0A0D.
+    let is_ascii = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+    let ends_in_ascii = bytes.last_chunk::<6>().is_some_and(|last| last.iter().all(is_ascii));
+    ends_in_ascii || contains(text, "\u{0a0d}".as_bytes()) || contains(text, REPLACEMENT_CHARACTER)
 }
 
 /// Replaces a file atomically, and keeps its owner where permitted.
@@ -186,12 +197,16 @@ mod tests {
     #[test]
     fn what_cannot_be_read_is_refused_with_the_cause() {
         let wide = utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes);
+        let ends_in_comment = utf16("\u{feff}# the end", u16::to_le_bytes);
         let lone_surrogate = [0x00, 0xd8, b'\n', 0x00];
         for (bytes, cause) in [
             (b"\xff\xfe\0\0p\0\0\0".to_vec(), "UTF-32"),
             (b"{\\rtf1 port 1}".to_vec(), "RTF"),
             (wide[..wide.len() - 1].to_vec(), "cut off"),
             ([&wide[..], &lone_surrogate].concat(), "mixes encodings"),
+            ([&wide[..], b"requirepass a\n"].concat(), "mixes encodings"),
+            ([&ends_in_comment[..], b"\nrequirepass sesame\n"].concat(), "mixes encodings"),
+            ([&ends_in_comment[..], b"\r\nport 1\r\n", &wide].concat(), "mixes encodings"),
             ([CLEAN.as_bytes(), &wide].concat(), "line 4 has a NUL byte"),
             (utf16(CLEAN, u16::to_le_bytes), "UTF-16 without a byte-order mark"),
             (utf16(CLEAN, u16::to_be_bytes), "UTF-16 without a byte-order mark"),
