@@ -38,7 +38,7 @@ fn parser(criterion: &mut Criterion) {
             bencher.iter(|| {
                 query_buffer.room().0.extend_from_slice(requests.as_bytes());
                 query_buffer.parse(limits).unwrap();
-                query_buffer.finish(PIPELINE);
+                query_buffer.consume(PIPELINE);
             })
         });
     }

@@ -7,7 +7,7 @@ use crate::Options;
 use crate::report::Figure;
 use crate::rig::Rig;
 use crate::support::skew::Router;
-use crate::support::{Dashboard, Server};
+use crate::support::{Dashboard, ServerBinary};
 
 /// How long to measure. Each period of the dashboard and of the node's skew monitor divides it.
 const SECONDS: u32 = 30;
@@ -19,7 +19,7 @@ const BIG_KEYS: u64 = 4096;
 /// Measures the costly case: the node has all slots, half of its keys have tags, and its list of
 /// big keys is full.
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
-    if rig.server.0 != Server::evenkeel().0 {
+    if rig.server.0 != ServerBinary::evenkeel().0 {
         return Vec::new();
     }
     let mut router = Router::new(std::slice::from_ref(&rig.node));

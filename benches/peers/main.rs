@@ -33,7 +33,7 @@ use clap::Parser;
 
 use report::{Figure, Report};
 use rig::{Cores, Rig};
-use support::Server;
+use support::ServerBinary;
 use turns::Turn;
 
 type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
@@ -67,7 +67,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
 struct Options {
     /// Servers that take redis-server's arguments
     #[arg(value_name = "NAME=PATH", value_parser = parse_peer)]
-    peers: Vec<(String, Server)>,
+    peers: Vec<(String, ServerBinary)>,
     /// How often each server is measured
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
@@ -98,11 +98,11 @@ struct Options {
     bench: bool,
 }
 
-fn parse_peer(text: &str) -> Result<(String, Server), String> {
+fn parse_peer(text: &str) -> Result<(String, ServerBinary), String> {
     let (name, path) = text.split_once('=').ok_or("expected NAME=PATH")?;
     // Not resolved further: Debian's redis-server is a link, and acts on the name it is run under.
     let path = std::path::absolute(path).ok().filter(|path| path.is_file());
-    Ok((name.into(), Server(path.ok_or("no such file")?)))
+    Ok((name.into(), ServerBinary(path.ok_or("no such file")?)))
 }
 
 fn main() {
@@ -110,7 +110,7 @@ fn main() {
         return;
     }
     let options = Options::parse();
-    let mut servers = vec![("evenkeel".to_owned(), Server::evenkeel())];
+    let mut servers = vec![("evenkeel".to_owned(), ServerBinary::evenkeel())];
     servers.extend(options.peers.iter().cloned());
 
     println!("{}", rig::describe(&servers, &options));

@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Options;
-use crate::support::{Node, Server, run};
+use crate::support::{Node, ServerBinary, run};
 use crate::turns::Turn;
 
 pub const CONNECTIONS: u64 = 50;
@@ -44,7 +44,7 @@ fn pin(cores: &[usize]) {
 
 /// A node that is being measured.
 pub struct Rig {
-    pub server: Server,
+    pub server: ServerBinary,
     pub node: Node,
     cores: Cores,
     /// The server's place in the queue. It is the last field, so that the node is gone before the
@@ -53,7 +53,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn start(server: &Server, cores: Cores, turn: Arc<Turn>) -> Rig {
+    pub fn start(server: &ServerBinary, cores: Cores, turn: Arc<Turn>) -> Rig {
         pin(&[cores.server]);
         let node = server.solo(&[]);
         pin(&[cores.load]);
@@ -193,7 +193,7 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// Describes the method, the machine and the versions, to be kept with the figures.
-pub fn describe(servers: &[(String, Server)], options: &Options) -> String {
+pub fn describe(servers: &[(String, ServerBinary)], options: &Options) -> String {
     let Options { rounds, keys, requests, .. } = options;
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap();
     let mut text = format!(

@@ -5,9 +5,7 @@ use crate::resp::{Args, Categories, CommandSpec, CommandTable, Flags};
 
 /// The commands that Redis 7.2 has and Evenkeel lacks. Rules may name them, so that Redis's ACL
 /// files load unchanged.
-const UNSUPPORTED_COMMANDS: &str = "lolwut module|load module|loadex module|unload latency latency|doctor \
-    latency|graph latency|help latency|histogram latency|history latency|latest latency|reset \
-    memory|doctor memory|malloc-stats memory|purge memory|stats config|rewrite";
+const UNSUPPORTED_COMMANDS: &str = "lolwut module|load module|loadex module|unload";
 
 /// The set of commands that a selector allows.
 #[derive(Clone)]

@@ -35,12 +35,12 @@ impl dyn Executor {
         requests: &mut QueryBuffer,
         mut handle: impl FnMut(&mut dyn Executor, Args<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        while requests.waiting() > 0 {
+        while requests.request_count() > 0 {
             let count = self.begin_batch(requests);
             for number in 0..count {
                 handle(self, requests.request(number))?;
             }
-            requests.finish(count);
+            requests.consume(count);
         }
         self.publish_stats();
         Ok(())

@@ -43,7 +43,7 @@ impl ClientKind {
     }
 
     /// Marks the connection as a replica's, and returns its handshake so far.
-    pub fn sync_request(&mut self) -> &mut SyncRequest {
+    pub fn mark_as_replica(&mut self) -> &mut SyncRequest {
         if !matches!(self, ClientKind::Replica(_)) {
             *self = ClientKind::Replica(Box::default());
         }

@@ -20,8 +20,9 @@ const MAX_UNREAD_EXCESS_BYTES: usize = 8 << 20;
 /// The state of a connection's output, apart from its bytes.
 #[derive(Default)]
 pub struct Output {
-    /// Whether the connection closes once its replies are sent.
-    pub is_closing: bool,
+    /// Whether no more requests run. Once its replies are sent, the connection closes, or is handed
+    /// to replication or a slot import.
+    pub ends_requests: bool,
     /// The waits that must end before any more replies are sent, such as for a write to reach the
     /// disk.
     pub barriers: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
@@ -128,7 +129,7 @@ impl Session {
     /// the memory of a client that has no output limit. `input_bytes` is what it has sent since its
     /// output was last empty.
     #[inline]
-    pub fn must_read_first(&self, unsent_bytes: usize, input_bytes: usize) -> bool {
+    pub fn has_too_much_unread_output(&self, unsent_bytes: usize, input_bytes: usize) -> bool {
         unsent_bytes
             > MAX_UNREAD_EXCESS_BYTES + input_bytes.min(self.settings.client_query_buffer_limit)
             && self.output_limit().hard_bytes().or(self.output_limit().soft_bytes()).is_none()

@@ -163,7 +163,7 @@ impl Session {
             names.iter().any(|name| !user.may_subscribe(name, kind == ChannelKind::Pattern))
         };
         if user.is_deleted() || ChannelKind::ALL.into_iter().any(has_forbidden_subscription) {
-            self.output.is_closing = true;
+            self.output.ends_requests = true;
         }
     }
 
@@ -182,7 +182,7 @@ impl Session {
     }
 
     /// Makes the connection's state and counts visible to CLIENT LIST and INFO.
-    pub fn publish(&mut self, stats: &Stats, protocol: Protocol) {
+    pub fn update_client_info(&mut self, stats: &Stats, protocol: Protocol) {
         self.flush_stats(stats);
         let mut details = self.client.details.lock();
         details.last_command = self.request.command.map(|command| command.name);
@@ -207,7 +207,7 @@ impl Session {
 
     /// Ends the running command in its slot, and counts its hits and misses.
     #[inline]
-    pub fn count_lookups(&mut self, db: &mut SlotGuard<'_>) {
+    pub fn end_command(&mut self, db: &mut SlotGuard<'_>) {
         let lookups = db.end_command();
         self.stats.counts.add(Counter::Hits, lookups.hits.into());
         self.stats.counts.add(Counter::Misses, lookups.misses.into());

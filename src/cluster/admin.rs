@@ -285,7 +285,7 @@ impl Cluster {
         }
         if was_open {
             self.bump_epoch();
-            self.begin_handover(slot);
+            self.defend_slot(slot);
         }
         self.broadcast_pending = true;
         Ok(())

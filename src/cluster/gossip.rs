@@ -27,7 +27,7 @@ impl Cluster {
     pub(super) fn send_due_pings(&mut self) {
         let is_due = |node: &ClusterNode| {
             self.now - node.pong_at > self.config.node_timeout / 2
-                || node.handover.is_some()
+                || node.defended.is_some()
                 || self.needs_lease_ping(node)
                 || self.must_confirm_closed_slots(node)
         };

@@ -140,8 +140,8 @@ impl Cluster {
         idle.ping_epoch = Some(node.epoch);
         idle.ping_sent_at = self.now;
         node.pong_awaited_since.get_or_insert(self.now);
-        if let Some(handover) = &mut node.handover {
-            handover.record_ping();
+        if let Some(defended) = &mut node.defended {
+            defended.record_ping();
         }
         let is_member = node.is_member();
         let heartbeat = self.heartbeat_for(id);

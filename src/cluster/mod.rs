@@ -16,7 +16,7 @@
 //! | Membership | `membership`, `gossip`, `search`, `node`, `names` |
 //! | Failure detection and failover | `failure`, `election`, `vote`, `manual_failover` |
 //! | Roles | `role`, `desired_role`, `restart_guard`, `replica_migration`, `leader_lease` |
-//! | Slots and their moves | `ownership`, `handover`, `open_slots`, `slot_move` |
+//! | Slots and their moves | `ownership`, `slot_defence`, `open_slots`, `slot_move` |
 //! | What the CLUSTER command calls | `admin`, `view`, `endpoints`, `nodes_file` |
 //! | Around the state machine, with locks and IO | `shared`, `pubsub_queue`, `peers`, `info` |
 
@@ -28,7 +28,6 @@ mod election;
 mod endpoints;
 mod failure;
 mod gossip;
-mod handover;
 mod info;
 mod leader_lease;
 mod links;
@@ -52,6 +51,7 @@ mod search;
 mod shared;
 #[cfg(test)]
 mod simulation;
+mod slot_defence;
 mod slot_move;
 mod view;
 mod vote;
@@ -80,7 +80,7 @@ use self::names::ShardId;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, ClusterNode};
 pub use self::nodes_file::{NodeLine, SavedState};
-pub use self::open_slots::OpenSlots;
+pub use self::open_slots::UnfinishedMoves;
 use self::ownership::OpenSlot;
 pub use self::peers::Peers;
 use self::proof::SecretKey;
@@ -127,7 +127,7 @@ pub struct Cluster {
     data_generation: u64,
     is_demoted: bool,
     /// On a replica, its primary's unfinished moves.
-    primary_open_slots: OpenSlots,
+    primary_open_slots: UnfinishedMoves,
     /// On a replica, the slots that its primary has stopped migrating and may have given away, and
     /// since when.
     closed_slots: BTreeMap<Slot, UnixMillis>,

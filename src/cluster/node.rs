@@ -5,11 +5,11 @@ use std::fmt;
 use std::net::IpAddr;
 
 use super::endpoints::ClientAddress;
-use super::handover::Handover;
 use super::leader_lease::Promises;
 use super::links::LinkId;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::proof::SecretKey;
+use super::slot_defence::DefendedSlots;
 use crate::slot::SlotSet;
 use crate::util::time::UnixMillis;
 
@@ -24,16 +24,16 @@ pub struct ClusterNode {
     pub(super) trust: Trust,
     /// The IP at which it last answered our call, which may have gone to a name.
     pub(super) answered_at: Option<IpAddr>,
-    /// The IP that its calls come from, if it gives no proof and that is not its address, as under
-    /// NAT.
+    /// The source IP of its connections, if that differs from its address (as under NAT) and it
+    /// does not prove the secret.
     pub(super) calls_from: Option<IpAddr>,
     pub hostname: Option<Host>,
     pub(super) client_address: ClientAddress,
     pub(super) name: Option<NodeName>,
     pub shard: ShardId,
     pub(super) role: Role,
-    /// The config epoch of its latest claim. For a peer that is a replica, the greatest that it
-    /// gave.
+    /// The config epoch of its latest claim. For a replica, it is the greatest config epoch that
+    /// the replica has announced.
     pub epoch: Epoch,
     /// The slots that it owns in this view, which may differ from those that it claims.
     pub slots: SlotSet,
@@ -53,7 +53,7 @@ pub struct ClusterNode {
     /// When a MEET, sent or received, made it known, or it was found at a new address.
     pub(super) met_at: Option<UnixMillis>,
     /// The slots that we defend against it.
-    pub(super) handover: Option<Handover>,
+    pub(super) defended: Option<DefendedSlots>,
     /// The replica that we last voted for to replace it, and when.
     pub(super) last_vote: Option<(NodeId, UnixMillis)>,
     /// When it last asked for votes.
@@ -145,7 +145,7 @@ impl ClusterNode {
             reads_all_extensions: false,
             reads_client_address: false,
             met_at: None,
-            handover: None,
+            defended: None,
             last_vote: None,
             requested_votes_at: None,
             serves_copies: false,

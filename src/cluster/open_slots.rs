@@ -19,17 +19,17 @@ use crate::util::number::parse_integer;
 use crate::util::time::UnixMillis;
 
 /// A primary's unfinished moves. They travel as one word, which `Display` writes and
-/// [`OpenSlots::parse`] reads, and which is empty if there are none.
+/// [`UnfinishedMoves::parse`] reads, and which is empty if there are none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct OpenSlots {
+pub struct UnfinishedMoves {
     pub(super) open: BTreeMap<Slot, OpenSlot>,
     /// The slots that it has imported and still defends, since some peer may not know of the move.
-    pub(super) taken: SlotSet,
+    pub(super) defended: SlotSet,
     /// Its whole-slot moves.
     pub(super) slot_moves: Vec<MoveRecord>,
 }
 
-impl OpenSlots {
+impl UnfinishedMoves {
     /// Returns the number of slots in key-by-key moves.
     pub fn count(&self) -> usize {
         self.open.len()
@@ -38,12 +38,12 @@ impl OpenSlots {
 
 impl Cluster {
     /// Returns this node's unfinished moves, to send to its replicas.
-    pub fn open_slots(&self) -> OpenSlots {
-        let mut taken = SlotSet::default();
-        for handover in self.peers().filter_map(|node| node.handover.as_ref()) {
-            taken |= handover.slots();
+    pub fn unfinished_moves(&self) -> UnfinishedMoves {
+        let mut defended = SlotSet::default();
+        for against_peer in self.peers().filter_map(|node| node.defended.as_ref()) {
+            defended |= against_peer.slots();
         }
-        OpenSlots { open: self.open_slots.clone(), taken, slot_moves: self.move_records() }
+        UnfinishedMoves { open: self.open_slots.clone(), defended, slot_moves: self.move_records() }
     }
 
     /// Returns a value that changes whenever [`Cluster::open_slots`] does, and at other times too.
@@ -52,7 +52,7 @@ impl Cluster {
     }
 
     /// Replaces what a replica knows of its primary's moves.
-    pub fn set_primary_open_slots(&mut self, slots: OpenSlots) {
+    pub fn set_primary_open_slots(&mut self, slots: UnfinishedMoves) {
         if self.me().is_replica() && self.primary_open_slots != slots {
             self.apply_move_records(&slots.slot_moves);
             let before = mem::replace(&mut self.primary_open_slots, slots);
@@ -135,9 +135,10 @@ impl Cluster {
     /// Takes over the unfinished moves of the primary that we have replaced. Our slot map may be
     /// ahead of what that primary last told us, or behind it.
     pub(super) fn resume_primary_moves(&mut self) {
-        let OpenSlots { open, taken, slot_moves } = mem::take(&mut self.primary_open_slots);
+        let UnfinishedMoves { open, defended, slot_moves } =
+            mem::take(&mut self.primary_open_slots);
         self.resume_slot_moves(&slot_moves);
-        let mut imports = taken;
+        let mut imports = defended;
         for (slot, open) in open {
             let partner = self.nodes.get(&open.partner()).filter(|node| node.is_member());
             let target = partner.map(|node| self.primary_of(node).id);
@@ -156,7 +157,7 @@ impl Cluster {
         }
         for slot in imports.iter() {
             match self.owner(slot).map(|owner| owner.id) {
-                Some(owner) if owner == self.my_id => self.begin_handover(slot),
+                Some(owner) if owner == self.my_id => self.defend_slot(slot),
                 Some(_) if self.is_receiving(slot) => {}
                 Some(owner) => {
                     self.set_open(slot, Some(OpenSlot::ImportingFrom(owner)));
@@ -179,7 +180,7 @@ impl Cluster {
             } else if self.unconfirmed.contains(slot) || self.owner(slot).is_none() {
                 self.log(Level::INFO, format!("Taking slot {slot}, whose move had ended"));
                 self.assign(&slot.into(), Some(self.my_id));
-                self.begin_handover(slot);
+                self.defend_slot(slot);
                 self.broadcast_pending = true;
             }
         }

@@ -56,7 +56,7 @@ impl Cluster {
             return;
         }
         let has_released =
-            ping_epoch.is_some() && !self.may_be_replaced() && self.settle_handover(*sender, claim);
+            ping_epoch.is_some() && !self.may_be_replaced() && self.settle_defence(*sender, claim);
         match header.primary {
             Some(primary) => {
                 self.handle_replica_role(*sender, primary, claim);
@@ -183,7 +183,7 @@ impl Cluster {
     /// own. The successor also takes over the slots that were still being defended.
     fn is_left_with_nothing(&self, won: &SlotSet) -> bool {
         let rest = &self.claim_of(self.primary_of(self.me())).slots - won;
-        self.me().is_replica() || (&rest - &self.open_slots().taken).is_empty()
+        self.me().is_replica() || (&rest - &self.unfinished_moves().defended).is_empty()
     }
 
     /// Records the claim's epoch and what it leaves out, and returns the slots that it gains.
@@ -207,8 +207,8 @@ impl Cluster {
         for rival in self.voters().filter(|rival| rival.epoch >= claim.epoch) {
             won -= &(&rival.slots - &self.unconfirmed);
         }
-        if let Some(handover) = &node.handover {
-            won -= handover.slots();
+        if let Some(defended) = &node.defended {
+            won -= defended.slots();
         }
         won
     }
@@ -238,7 +238,7 @@ impl Cluster {
         node.epoch = node.epoch.max(claim.epoch);
         if primary == self.my_id {
             // It will claim our slots only by a proper failover.
-            self.node_mut(id).handover = None;
+            self.node_mut(id).defended = None;
         }
     }
 
@@ -307,7 +307,7 @@ impl Cluster {
                 node.slots -= slots;
             }
             if !is_mine {
-                node.end_handover(slots);
+                node.stop_defending(slots);
             }
         }
         self.open_slots.retain(|&slot, open| {

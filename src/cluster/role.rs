@@ -101,12 +101,12 @@ impl Cluster {
             self.start_data_generation();
             self.primary_open_slots = Default::default();
         } else if !self.me().is_replica() {
-            self.primary_open_slots = self.open_slots();
+            self.primary_open_slots = self.unfinished_moves();
         }
         self.assign(&self.me().slots.clone(), None);
         self.route_changes.changed |= &mem::take(&mut self.open_slots).into_keys().collect();
         for node in self.nodes.values_mut() {
-            node.handover = None;
+            node.defended = None;
         }
         self.change_role(Role::Replica(Some(primary)), self.nodes[&primary].shard);
         self.node_mut(primary).may_receive_replica = true;

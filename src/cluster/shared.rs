@@ -17,7 +17,7 @@ use super::links::LinkId;
 use super::message::Message;
 use super::names::NodeId;
 use super::node::ClusterNode;
-use super::open_slots::OpenSlots;
+use super::open_slots::UnfinishedMoves;
 use super::publish::Publication;
 use super::pubsub_queue::{PubSubEvent, PubSubQueue};
 use super::slot_move::{MoveCheckpoint, MoveStage, SlotMoveId};
@@ -40,7 +40,7 @@ pub struct SharedCluster {
     /// Wakes the bus's links when a pub/sub message is queued for them.
     published: Notify,
     desired_role: watch::Sender<DesiredRole>,
-    open_slots: watch::Sender<OpenSlots>,
+    open_slots: watch::Sender<UnfinishedMoves>,
     checkpoint: watch::Sender<MoveCheckpoint>,
     pub pubsub_queue: PubSubQueue,
 }
@@ -51,7 +51,7 @@ impl SharedCluster {
         set_node_state(&store, &role);
         SharedCluster {
             desired_role: watch::Sender::new(role),
-            open_slots: watch::Sender::new(machine.open_slots()),
+            open_slots: watch::Sender::new(machine.unfinished_moves()),
             machine: Mutex::new(machine),
             store,
             has_work: Notify::new(),
@@ -73,7 +73,7 @@ impl SharedCluster {
         self.desired_role.subscribe()
     }
 
-    pub fn open_slots(&self) -> watch::Receiver<OpenSlots> {
+    pub fn unfinished_moves(&self) -> watch::Receiver<UnfinishedMoves> {
         self.open_slots.subscribe()
     }
 
@@ -132,7 +132,7 @@ impl SharedCluster {
         // Replication reports the offset only now and then, but any change may send it to a peer. A
         // restarted primary that heard an old offset would wipe writes that only this replica has.
         if machine.has_synced() {
-            machine.set_replica_offset(self.store.feed.end().0);
+            machine.set_replica_offset(self.store.feed.repl_offset().0);
         }
         let open_slots_revision = machine.open_slots_revision();
         let outcome = change(&mut machine);
@@ -152,12 +152,12 @@ impl SharedCluster {
         self.publish_role(role);
 
         let open_slots_changed = open_slots_revision != machine.open_slots_revision()
-            && send_if_new(&self.open_slots, machine.open_slots());
+            && send_if_new(&self.open_slots, machine.unfinished_moves());
         send_if_new(&self.checkpoint, machine.checkpoint());
         let has_work = machine.has_work();
         drop(machine);
         if open_slots_changed {
-            self.store.advance_repl_offset();
+            self.store.ping_replicas();
         }
         if has_work {
             self.has_work.notify_one();

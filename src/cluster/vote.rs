@@ -76,7 +76,8 @@ impl Cluster {
         if !forced && self.has_promised(primary) {
             return Err(VoteRefusal::Promised);
         }
-        // The rule keeps a second replica from undoing the first one's win.
+        // For twice the node timeout, no other replica of this primary gets our vote, since it would
+        // undo the first one's win.
         let is_recent_rival = |(replica, at)| {
             replica != request.sender && (self.now - at) / 2 < self.config.node_timeout
         };

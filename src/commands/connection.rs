@@ -149,7 +149,7 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// QUIT
 fn quit(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.session.output.is_closing = true;
+    ctx.session.output.ends_requests = true;
     ctx.reply.ok();
     Ok(())
 }

@@ -166,13 +166,13 @@ fn hdel(ctx: &mut Ctx, args: Args) -> Result {
 
 /// HGET key field
 fn hget(ctx: &mut Ctx, args: Args) -> Result {
-    write_values(ctx.reply, ctx.db.get(&args[1])?, args.from(2));
+    write_values(ctx.reply, ctx.db.read_as(&args[1])?, args.from(2));
     Ok(())
 }
 
 /// HMGET key field...
 fn hmget(ctx: &mut Ctx, args: Args) -> Result {
-    let hash = ctx.db.get(&args[1])?;
+    let hash = ctx.db.read_as(&args[1])?;
     ctx.reply.array(args.len() - 2);
     write_values(ctx.reply, hash, args.from(2));
     Ok(())
@@ -200,20 +200,21 @@ fn write_values(reply: &mut Reply, hash: Option<&Hash>, fields: Args) {
 
 /// HEXISTS key field
 fn hexists(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.flag(ctx.db.get::<Hash>(&args[1])?.is_some_and(|hash| hash.get(&args[2]).is_some()));
+    ctx.reply
+        .flag(ctx.db.read_as::<Hash>(&args[1])?.is_some_and(|hash| hash.get(&args[2]).is_some()));
     Ok(())
 }
 
 /// HSTRLEN key field
 fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
-    let value = ctx.db.get::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2]));
+    let value = ctx.db.read_as::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2]));
     ctx.reply.integer(value.map_or(0, |value| value.bytes().len()));
     Ok(())
 }
 
 /// HLEN key
 fn hlen(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(ctx.db.get::<Hash>(&args[1])?.map_or(0, Hash::len));
+    ctx.reply.integer(ctx.db.read_as::<Hash>(&args[1])?.map_or(0, Hash::len));
     Ok(())
 }
 
@@ -242,7 +243,7 @@ fn list_fields(
     header: fn(&mut Reply, usize),
     write: impl Fn(&mut Reply, (Item, Item)) + Send + 'static,
 ) -> Result {
-    let hash = ctx.db.get::<Hash>(&args[1])?;
+    let hash = ctx.db.read_as::<Hash>(&args[1])?;
     header(ctx.reply, hash.map_or(0, Hash::len));
     if let Some(hash) = hash {
         write_all(ctx.reply, hash, write);

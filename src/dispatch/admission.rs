@@ -61,7 +61,7 @@ fn check_allowed(
         // A web page can make a browser post lines here that would otherwise run as commands.
         if args.is(0, "POST") || args.is(0, "Host:") {
             tracing::warn!("Closed a connection from {} that spoke HTTP", session.client.address);
-            session.output.is_closing = true;
+            session.output.ends_requests = true;
             session.modes.reply = ReplyMode::Off;
         }
         return node.commands.unknown(args);
@@ -117,7 +117,7 @@ pub(super) fn authorize(
 #[cold]
 pub fn log_denial(node: &Node, session: &mut Session, denial: &Denial, context: DenialContext) {
     let protocol = session.client.details.lock().protocol;
-    session.publish(&node.stats, protocol);
+    session.update_client_info(&node.stats, protocol);
     let client = session.client.describe(session.request.now);
     node.users.denials.add(denial, context, client, session.settings.acllog_max_len);
 }

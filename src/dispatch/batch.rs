@@ -29,7 +29,7 @@ pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
     let mut hints = PrefetchHints::default();
     let mut previous = None;
     batch.clear();
-    while batch.len() < query_buffer.waiting() && batch.len().max(hints.len()) < BATCH_SIZE {
+    while batch.len() < query_buffer.request_count() && batch.len().max(hints.len()) < BATCH_SIZE {
         let args = query_buffer.request(batch.len());
         let command = node.commands.find(args);
         let slot =

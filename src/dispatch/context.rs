@@ -132,12 +132,12 @@ impl<'a, 's> NodeCtx<'a, 's> {
 
     /// Advances the replication offset for a change that reaches replicas outside the feed, such as
     /// a cached script. This connection's WAIT then covers that change.
-    pub fn advance_repl_offset(&mut self) {
-        self.session.writes.set_last_commit(self.node.store.advance_repl_offset());
+    pub fn ping_replicas(&mut self) {
+        self.session.writes.set_last_commit(self.node.store.ping_replicas());
     }
 
     /// Wakes the feed's readers for the connection's writes now, instead of at the end of the
-    /// batch.
+    /// turn.
     pub fn announce_writes(&mut self) {
         self.session.writes.set_last_commit(self.locks.take_committed());
         self.session.writes.announce(&self.node.store);

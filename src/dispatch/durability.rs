@@ -1,6 +1,6 @@
 //! Holds replies back until the changes that they reveal are durable.
 //!
-//! No reply reveals a change that the append-only file lacks. A batch's replies wait together, for
+//! No reply reveals a change that the append-only file lacks. A turn's replies wait together, for
 //! the last change to any slot that they are about. Under `appendfsync always` they wait for the
 //! fsync, and all who wait meanwhile share the next one. Otherwise they wait for the write, which a
 //! worker does once for all its ready connections.
@@ -21,36 +21,41 @@ use crate::util::worker::let_ready_tasks_run;
 /// How long reads wait for a disk that accepts nothing, unless `appendfsync` is `always`.
 const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Holds a batch's replies back until the append-only file has what they show.
+/// Holds a turn's replies back until the append-only file has what they show.
 pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
     let dependencies = &mut session.writes.dependencies;
     let confirms_write = has_written && dependencies.may_confirm_write;
-    // The reply to a request that waits comes in a later batch.
+    // The reply to a request that waits comes in a later turn.
     if !session.wait.owes_reply() {
         dependencies.may_confirm_write = false;
     }
-    let shows_all = std::mem::take(&mut dependencies.has_all_slots) || has_written;
+    // Only the end of the AOF is sure to be past a write, which may have touched any slot.
+    let needs_whole_aof = std::mem::take(&mut dependencies.has_all_slots) || has_written;
     let slots = dependencies.slots.drain(..);
 
     let store = &node.store;
     let progress = &node.persistence.aof.progress;
     let needs_fsync = session.settings.appendfsync == Fsync::Always;
-    let durable =
-        if needs_fsync { *progress.durable.borrow() } else { progress.written.load(Relaxed) };
-    let end = store.feed.aof_offset();
-    if durable >= end {
+    let persisted =
+        if needs_fsync { *progress.persisted.borrow() } else { progress.written.load(Relaxed) };
+    let aof_end = store.feed.aof_offset();
+    if persisted >= aof_end {
         return;
     }
     progress.check_lag(store);
     let last_changes = slots.map(|slot| store.aof_offset_of_last_change(slot));
-    let needed = if shows_all { end } else { last_changes.max().unwrap_or(0) };
-    if durable >= needed {
+    let needed_offset = if needs_whole_aof { aof_end } else { last_changes.max().unwrap_or(0) };
+    if persisted >= needed_offset {
         return;
     }
     if needs_fsync {
-        session.output.hold_until(progress.wait_until_durable(needed));
+        session.output.hold_until(progress.wait_until_persisted(needed_offset));
     } else if confirms_write || !progress.is_stalled() {
-        session.output.hold_until(write_up_to(node.persistence.clone(), needed, confirms_write));
+        session.output.hold_until(write_up_to(
+            node.persistence.clone(),
+            needed_offset,
+            confirms_write,
+        ));
     }
 }
 
@@ -69,10 +74,10 @@ async fn write_up_to(persistence: Arc<Persistence>, offset: u64, confirms_write:
         return;
     }
     let before = progress.written.load(Relaxed);
-    let kept = progress.wait_until_durable(offset);
+    let write_done = progress.wait_until_persisted(offset);
     if confirms_write {
-        kept.await;
-    } else if tokio::time::timeout(READ_TIMEOUT, kept).await.is_err() {
+        write_done.await;
+    } else if tokio::time::timeout(READ_TIMEOUT, write_done).await.is_err() {
         progress.record_stall(before);
     }
 }

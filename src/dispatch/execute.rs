@@ -55,7 +55,7 @@ impl Dispatcher {
             let routed =
                 route::check(db, command.keys(args), RouteContext::new(session, command.flags));
             if routed.is_err() {
-                session.count_lookups(db);
+                session.end_command(db);
                 call_stats::count(node, session, call, start, reply, &routed);
                 return routed;
             }
@@ -175,7 +175,7 @@ fn run_on_slot(
         block_in_place_if(is_large_request(args), || handler(&mut ctx, args)).map(|()| ctx.block);
     db.propagate_if_changed(args);
     session.stats.counts.add(Counter::Commands, 1);
-    session.count_lookups(db);
+    session.end_command(db);
     if session.pushes.tracking.is_some() {
         session.caching().track_reads(db, command, args);
         // A copy changes without any write on this node, so the client must not cache it.

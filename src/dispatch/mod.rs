@@ -2,14 +2,15 @@
 //!
 //! A SET takes this path:
 //!
-//! - `requests` takes the connection's parsed requests a batch at a time.
+//! - `requests` takes the connection's parsed requests a batch at a time. One turn of the
+//!   connection is up to 64 batches.
 //! - `batch` looks up each one's command and slot, and prefetches its key.
 //! - `execute` has `admission` check the arity and the ACL rules, and evict for `maxmemory`. It
 //!   locks the key's slot (`held_slot`), and has `route` check that the request may run on this
 //!   node now. Then it calls the handler, and propagates the command if it changed anything.
 //! - `call_stats` counts the call, and `held_slot` commits it to the feed, from which the replicas
 //!   and the append-only file read.
-//! - `durability` holds the batch's replies until the append-only file has the write.
+//! - `durability` holds the turn's replies until the append-only file has the write.
 //!
 //! A request that cannot run yet fails with `Error::Wait` before it has changed anything. It stays
 //! in the query buffer, and takes the same path again later.

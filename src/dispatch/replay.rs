@@ -46,7 +46,7 @@ impl Executor for Replayer {
     }
 
     fn publish_stats(&mut self) {
-        self.session.publish(&self.dispatcher.node.stats, self.reply.protocol);
+        self.session.update_client_info(&self.dispatcher.node.stats, self.reply.protocol);
     }
 
     fn apply(&mut self, args: Args<'_>) -> Result<(), ReplayError> {
@@ -163,7 +163,8 @@ fn decodes_before_locking(calls: &[(&'static CommandSpec, Args<'_>)]) -> bool {
 
 /// Returns whether this replica lacks keys that its primary has, so that a command may well fail.
 fn has_evicted_as_replica(store: &Store) -> bool {
-    store.eviction.has_diverged.load(Relaxed) && store.state().contains(NodeState::REPLICA)
+    store.eviction.has_evicted_as_replica.load(Relaxed)
+        && store.state().contains(NodeState::REPLICA)
 }
 
 /// Raises `proto-max-bulk-len` in the session's settings, since a write that was accepted once must

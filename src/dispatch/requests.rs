@@ -30,8 +30,9 @@ pub enum Flow {
     /// Come back when the session's wait has news. A request has run, and its reply waits for a key
     /// or for something else.
     Blocked,
-    /// Send the replies so far and close.
-    Close,
+    /// Send the replies so far, and run no more requests. The connection then closes, or is handed
+    /// to replication or a slot import.
+    End,
 }
 
 /// The outcome of one request.
@@ -67,7 +68,7 @@ impl Dispatcher {
         if session.pushes.tracking.is_some() {
             node.store.trim_tracked_keys(session.request.now);
         }
-        if flow == Flow::Close {
+        if flow == Flow::End {
             session.client.mark_gone();
         } else {
             session::collect_mail(node, session, reply);
@@ -88,7 +89,7 @@ impl Dispatcher {
         reply.seal_if_full();
         let mut batch = Batch::new();
         for _ in 0..BATCHES_PER_TURN {
-            if requests.waiting() == 0 {
+            if requests.request_count() == 0 {
                 return Flow::Drained;
             }
             batch::prepare(&self.node, requests, &mut batch);
@@ -108,20 +109,20 @@ impl Dispatcher {
                 match self.run_request(session, lookup, next, &mut held, args, reply) {
                     Step::Next => {}
                     Step::EndAfter(flow) => {
-                        requests.finish(number + 1);
+                        requests.consume(number + 1);
                         return flow;
                     }
                     Step::EndBefore(flow) => {
-                        requests.finish(number);
+                        requests.consume(number);
                         return flow;
                     }
                 }
-                if reply.is_full() && number + 1 < requests.waiting() {
-                    requests.finish(number + 1);
+                if reply.is_full() && number + 1 < requests.request_count() {
+                    requests.consume(number + 1);
                     return Flow::Yield;
                 }
             }
-            requests.finish(batch.len());
+            requests.consume(batch.len());
         }
         Flow::Yield
     }
@@ -188,7 +189,7 @@ impl Dispatcher {
         if may_be_silent && session.suppresses_reply(reply_mode) {
             reply.rewind(mark);
         }
-        if session.output.is_closing { Step::EndAfter(Flow::Close) } else { Step::Next }
+        if session.output.ends_requests { Step::EndAfter(Flow::End) } else { Step::Next }
     }
 
     /// Writes the reply of the request that has been waiting, if there is one by now. Returns
@@ -224,7 +225,7 @@ impl Dispatcher {
         session.stop_blocking(&node.store);
         // `stop_blocking` has had the slot's lock, so the writer that served the request has
         // committed.
-        session.writes.set_last_commit(Some(node.store.feed.end()));
+        session.writes.set_last_commit(Some(node.store.feed.repl_offset()));
         if let Err(Error::Denied(denial)) = &outcome {
             session.stats.calls.reject(command);
             log_denial(node, session, denial, DenialContext::TopLevel);

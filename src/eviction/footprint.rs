@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Eviction;
 use crate::config::Policy;
+use crate::store::FeedMemory;
 use crate::store::Store;
 
 /// The node's memory in bytes, by use.
@@ -82,7 +83,7 @@ impl Eviction {
     /// and so agrees with what INFO has just said.
     pub(super) fn measure_overhead(&self) -> Overhead {
         let store = &self.store;
-        let [backlog, replicas, aof_buffer] = store.feed.memory_bytes();
+        let FeedMemory { backlog, replicas, aof_buffer } = store.feed.memory_bytes();
         let functions = self.scripts.library_source_bytes();
         let copies = store.copies.cache.lock().memory_bytes();
         let settings = self.settings.get();

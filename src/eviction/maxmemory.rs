@@ -1,4 +1,4 @@
-//! Enforces `maxmemory`: before each request, and in the background between requests.
+//! Enforces `maxmemory`: before each request other than a plain read, and in the background.
 
 use std::time::{Duration, Instant};
 
@@ -24,11 +24,11 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 impl Eviction {
     /// Evicts before a request takes any lock, for as long as `maxmemory-eviction-tenacity` allows.
     pub fn evict_for_request(&self, settings: &Settings, now: UnixMillis) -> EvictionOutcome {
-        let limit = EvictionConfig::of(settings);
+        let config = EvictionConfig::of(settings);
         let timeout = time_limit(settings.maxmemory_eviction_tenacity);
-        let outcome = self.evict(&limit, timeout.min(TIME_SLICE), now);
+        let outcome = self.evict(&config, timeout.min(TIME_SLICE), now);
         if outcome == EvictionOutcome::TimedOut && timeout > TIME_SLICE {
-            return block_in_place(|| self.evict(&limit, timeout - TIME_SLICE, now));
+            return block_in_place(|| self.evict(&config, timeout - TIME_SLICE, now));
         }
         outcome
     }
@@ -39,14 +39,14 @@ impl Eviction {
         let mut measured = Instant::now();
         loop {
             let settings = self.settings.get();
-            let limit = EvictionConfig::of(&settings);
+            let config = EvictionConfig::of(&settings);
             if settings.maxmemory != 0 && measured.elapsed() >= CHECK_INTERVAL {
                 self.measure_overhead();
                 measured = Instant::now();
             }
-            let outcome = self.evict(&limit, 4 * TIME_SLICE, UnixMillis::now());
+            let outcome = self.evict(&config, 4 * TIME_SLICE, UnixMillis::now());
             self.store.feed.announce_commits();
-            self.time_over_limit.set_running(self.store.is_over_maxmemory(&limit));
+            self.time_over_limit.set_running(self.store.is_over_maxmemory(&config));
             let pause =
                 if outcome == EvictionOutcome::TimedOut { RETRY_PAUSE } else { CHECK_INTERVAL };
             if !stop.sleep(pause) {
@@ -55,8 +55,13 @@ impl Eviction {
         }
     }
 
-    fn evict(&self, limit: &EvictionConfig, timeout: Duration, now: UnixMillis) -> EvictionOutcome {
-        let evict = || self.pools.evict(&self.store, limit, timeout, now);
+    fn evict(
+        &self,
+        config: &EvictionConfig,
+        timeout: Duration,
+        now: UnixMillis,
+    ) -> EvictionOutcome {
+        let evict = || self.pools.evict(&self.store, config, timeout, now);
         self.stats.latency.time(LatencyEvent::EvictionCycle, evict)
     }
 }

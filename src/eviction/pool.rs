@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 
 use crate::config::Victim;
 use crate::slot::Slot;
-use crate::store::{CacheLine, EvictionConfig, KeyDistribution, STRIPES, Store, stripe};
+use crate::store::{EvictionConfig, KeyDistribution, Store};
+use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
@@ -47,7 +48,7 @@ impl Pools {
     pub fn evict(
         &self,
         store: &Store,
-        limit: &EvictionConfig,
+        config: &EvictionConfig,
         timeout: Duration,
         now: UnixMillis,
     ) -> EvictionOutcome {
@@ -55,16 +56,16 @@ impl Pools {
         let started = Instant::now();
         loop {
             for _ in 0..BATCH_KEYS {
-                if !store.is_over_maxmemory(limit) || !limit.applies_under(store.state()) {
+                if !store.is_over_maxmemory(config) || !config.applies_under(store.state()) {
                     return EvictionOutcome::WithinLimit;
                 }
                 if store.eviction.is_exhausted() {
                     return EvictionOutcome::Exhausted;
                 }
-                match self.0[stripe()].0.lock().evict_one(store, limit, now) {
+                match self.0[stripe()].0.lock().evict_one(store, config, now) {
                     Attempt::Evicted => {}
                     // Another thread may have taken the last keys, and so have freed enough.
-                    _ if !store.is_over_maxmemory(limit) => return EvictionOutcome::WithinLimit,
+                    _ if !store.is_over_maxmemory(config) => return EvictionOutcome::WithinLimit,
                     Attempt::NoneLeft => return EvictionOutcome::Exhausted,
                     Attempt::Blocked => return EvictionOutcome::Blocked,
                 }
@@ -103,11 +104,11 @@ enum Attempt {
 
 impl EvictionPool {
     /// Samples keys and evicts the best candidate. The caller must hold no slot.
-    fn evict_one(&mut self, store: &Store, limit: &EvictionConfig, now: UnixMillis) -> Attempt {
-        let Some(victim) = limit.policy.victim() else { return Attempt::NoneLeft };
-        let is_volatile = limit.policy.is_volatile();
-        let samples = if victim == Victim::Random { 1 } else { limit.samples };
-        let rank = |entry: &Entry| rank(entry, victim, limit.decay_minutes, now);
+    fn evict_one(&mut self, store: &Store, config: &EvictionConfig, now: UnixMillis) -> Attempt {
+        let Some(victim) = config.policy.victim() else { return Attempt::NoneLeft };
+        let is_volatile = config.policy.is_volatile();
+        let samples = if victim == Victim::Random { 1 } else { config.samples };
+        let rank = |entry: &Entry| rank(entry, victim, config.decay_minutes, now);
         let started = Instant::now();
         for round in 0..2 * ROUNDS_BEFORE_RECALL {
             let is_stale = |distribution: &Arc<KeyDistribution>| {
@@ -143,7 +144,7 @@ impl EvictionPool {
                 let is_still_candidate = db.table().get(&key).is_some_and(|entry| {
                     rank(entry) <= sampled_rank && (!is_volatile || entry.deadline().is_some())
                 });
-                if is_still_candidate && db.may_evict(&key, limit, round >= ROUNDS_BEFORE_RECALL) {
+                if is_still_candidate && db.may_evict(&key, config, round >= ROUNDS_BEFORE_RECALL) {
                     db.evict(&key);
                     self.evictions += 1;
                     return Attempt::Evicted;

@@ -30,7 +30,7 @@ static QUEUE: LazyLock<Sender<Garbage>> = LazyLock::new(|| {
 
 thread_local!(static IS_LAZYFREE_THREAD: Cell<bool> = const { Cell::new(false) });
 
-/// Frees `garbage` in the background.
+/// Frees `garbage` in the background. On the lazyfree thread itself, it is dropped at once.
 pub fn free(garbage: impl Send + 'static) {
     if !IS_LAZYFREE_THREAD.get() {
         _ = QUEUE.send(Box::new(garbage));

@@ -202,8 +202,11 @@ impl Import<'_> {
             // On a full machine, a worker may be waiting for this core.
             std::thread::yield_now();
             match awaiting_reply {
-                None if migration.store.feed.end().0 > ack_offset.0 + ACK_INTERVAL_BYTES => {
-                    let earlier = std::mem::replace(&mut ack_offset, migration.store.feed.end());
+                None if migration.store.feed.repl_offset().0
+                    > ack_offset.0 + ACK_INTERVAL_BYTES =>
+                {
+                    let earlier =
+                        std::mem::replace(&mut ack_offset, migration.store.feed.repl_offset());
                     migration.replication.wait_briefly_for_acks(earlier).await;
                     migration.replication.ask_for_acks(ack_offset);
                     continue;
@@ -313,7 +316,7 @@ impl Import<'_> {
             (b"LIBRARY", 3) => self.add_library(executor, &args[2])?,
             (b"SCRIPT", 3) => {
                 self.migration.scripts.cache.load(&args[2]).map_err(Failure::Refused)?;
-                store.advance_repl_offset();
+                store.ping_replicas();
             }
             (b"TIMES", 4) => {
                 let slot = check_slot(Some(Slot::of_key(&args[2])))?;
@@ -363,7 +366,7 @@ impl Import<'_> {
     /// fsync. The source is about to delete keys that may be very old, so it is not enough that
     /// they are as safe as new writes.
     async fn wait_until_on_disk(&self) {
-        let end = self.migration.store.feed.end();
+        let end = self.migration.store.feed.repl_offset();
         let mut fsynced = self.migration.persistence.aof.progress.fsynced.subscribe();
         self.migration.replication.wait_until_all_durable().await;
         if self.migration.settings.borrow().appendfsync == Fsync::EverySecond {

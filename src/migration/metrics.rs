@@ -9,7 +9,7 @@ use crate::observe::metrics::MetricsPage;
 impl Migration {
     /// Writes the metrics of slot moves.
     pub fn write_metrics(&self, page: &mut MetricsPage) {
-        let open_slots = self.cluster.open_slots().borrow().count();
+        let open_slots = self.cluster.unfinished_moves().borrow().count();
         page.single("open_slots", "Slots in a move key by key.", open_slots);
         let cluster = self.cluster.view();
         let mut by_direction = |name, help, amount: fn(&SlotMove) -> u64| {

@@ -38,7 +38,7 @@ pub struct CowLimiter {
 pub struct SlotCow {
     slot: Slot,
     /// The store's running count of what writes to this slot have left to frozen views alone.
-    diverged_bytes: u64,
+    total_cow_bytes: u64,
     unwritten_bytes: u64,
     cow_bytes: u64,
 }
@@ -48,7 +48,7 @@ impl SlotCow {
     pub fn new(store: &Store, slot: Slot) -> SlotCow {
         SlotCow {
             slot,
-            diverged_bytes: store.diverged_bytes(slot),
+            total_cow_bytes: store.total_cow_bytes(slot),
             unwritten_bytes: store.slot_totals(slot).bytes,
             cow_bytes: 0,
         }
@@ -56,11 +56,11 @@ impl SlotCow {
 
     /// Updates the estimate from the current counters. It assumes that the changes were spread
     /// evenly over the slot, so that saving a part of it has freed that part of the COW memory.
-    fn update(&mut self, diverged_bytes: u64, unwritten_bytes: u64) {
-        let cow_bytes = self.cow_bytes + (diverged_bytes - self.diverged_bytes);
+    fn update(&mut self, total_cow_bytes: u64, unwritten_bytes: u64) {
+        let cow_bytes = self.cow_bytes + (total_cow_bytes - self.total_cow_bytes);
         let unwritten_share = unwritten_bytes as f64 / self.unwritten_bytes.max(1) as f64;
         self.cow_bytes = ((cow_bytes as f64 * unwritten_share) as u64).min(unwritten_bytes);
-        self.diverged_bytes = diverged_bytes;
+        self.total_cow_bytes = total_cow_bytes;
         self.unwritten_bytes = unwritten_bytes;
     }
 }
@@ -99,7 +99,7 @@ impl CowLimiter {
         while ended.recv_timeout(CHECK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
             estimates.retain_mut(|estimate| {
                 let unwritten = self.unwritten_bytes[estimate.slot.index()].load(Relaxed);
-                estimate.update(store.diverged_bytes(estimate.slot), unwritten);
+                estimate.update(store.total_cow_bytes(estimate.slot), unwritten);
                 unwritten > 0
             });
             let cow_bytes = estimates.iter().map(|estimate| estimate.cow_bytes).sum();
@@ -149,7 +149,7 @@ mod tests {
     #[test]
     fn a_slot_retains_what_diverged_less_what_was_written() {
         let mut estimate =
-            SlotCow { slot: Slot::FIRST, diverged_bytes: 50, unwritten_bytes: 1000, cow_bytes: 0 };
+            SlotCow { slot: Slot::FIRST, total_cow_bytes: 50, unwritten_bytes: 1000, cow_bytes: 0 };
         for (diverged, unwritten, retained) in
             [(250, 1000, 200), (250, 500, 100), (9999, 500, 500), (9999, 0, 0)]
         {

@@ -84,7 +84,7 @@ impl Replication {
     /// Asks the replicas to acknowledge `offset` once they reach it, unless they have been asked.
     pub fn ask_for_acks(&self, offset: ReplOffset) {
         if !self.replicas.borrow().is_empty() && self.getack_offset.load(Relaxed) < offset.0 {
-            let end = self.store.feed.end();
+            let end = self.store.feed.repl_offset();
             if self.send_getack().is_some() {
                 self.getack_offset.store(end.0, Relaxed);
             }

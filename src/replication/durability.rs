@@ -23,7 +23,8 @@ impl Replication {
         // A node that has restarted may yet find that a replica has more, and step down.
         _ = self.cluster.desired_role().wait_for(|role| role.may_feed_replicas).await;
         let saved = self.cluster.all_saved();
-        let in_aof = self.persistence.aof.progress.wait_until_durable(self.store.feed.aof_offset());
+        let in_aof =
+            self.persistence.aof.progress.wait_until_persisted(self.store.feed.aof_offset());
         loop {
             // A replica that acknowledges the GETACK itself has every note from before it.
             if let Some(offset) = self.send_getack() {
@@ -44,9 +45,10 @@ impl Replication {
     /// Waits until the writes so far would outlast a restart or a failover, or says why they may
     /// not.
     pub async fn wait_until_writes_durable(&self) -> Result<(), String> {
-        let end = self.store.feed.end();
+        let end = self.store.feed.repl_offset();
         let mut roles = self.cluster.desired_role();
-        let in_aof = self.persistence.aof.progress.wait_until_durable(self.store.feed.aof_offset());
+        let in_aof =
+            self.persistence.aof.progress.wait_until_persisted(self.store.feed.aof_offset());
         let durable = async {
             self.wait_briefly_for_acks(end).await;
             // A replica in a full sync is not waited for. It knows that it is our replica, and may

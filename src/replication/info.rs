@@ -89,7 +89,7 @@ impl Replication {
         let slots = self.cluster.view().shard_slots().len();
         page.single("shard_slots", "Slots of this node, or of its primary.", slots);
         page.single("replica", "Whether this is a replica.", u8::from(self.cluster.is_replica()));
-        let end = self.store.feed.end();
+        let end = self.store.feed.repl_offset();
         let replicas = self.replicas.borrow().clone();
         let online = replicas.values().filter(|replica| replica.is_online());
         let bytes = online.clone().map(|replica| end.0.saturating_sub(replica.applied.0)).max();

@@ -13,7 +13,7 @@
 use tokio::sync::watch;
 
 use super::Replication;
-use crate::cluster::OpenSlots;
+use crate::cluster::UnfinishedMoves;
 use crate::resp::{Args, RespBuf, cmd};
 use crate::scripting::CacheMark;
 
@@ -24,12 +24,12 @@ pub const NAME: &str = "EVENKEEL";
 pub struct NoteSender<'a> {
     replication: &'a Replication,
     scripts: CacheMark,
-    open_slots: watch::Receiver<OpenSlots>,
+    open_slots: watch::Receiver<UnfinishedMoves>,
 }
 
 impl<'a> NoteSender<'a> {
     pub fn new(replication: &'a Replication) -> NoteSender<'a> {
-        let mut open_slots = replication.cluster.open_slots();
+        let mut open_slots = replication.cluster.unfinished_moves();
         open_slots.mark_changed();
         NoteSender { replication, scripts: replication.scripts.cache.initial_mark(), open_slots }
     }
@@ -60,7 +60,8 @@ pub fn apply(replication: &Replication, args: Args<'_>) -> Result<(), String> {
         2 if args.is(1, "FLUSH-SCRIPTS") => cache.flush(),
         3 if args.is(1, "SCRIPT") => cache.load(&args[2])?,
         3 if args.is(1, "OPEN-SLOTS") => {
-            let slots = OpenSlots::parse(&args[2]).ok_or("a list of open slots is damaged")?;
+            let slots =
+                UnfinishedMoves::parse(&args[2]).ok_or("a list of open slots is damaged")?;
             replication.cluster.change(|machine| machine.set_primary_open_slots(slots));
         }
         _ => return Err("unknown note".into()),

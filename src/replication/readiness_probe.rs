@@ -32,7 +32,7 @@ impl Replication {
         }
         let announced =
             self.cluster.view().node(primary.id).map_or(0, |node| node.replication_offset);
-        let lag = announced.saturating_sub(self.store.feed.end().0);
+        let lag = announced.saturating_sub(self.store.feed.repl_offset().0);
         if lag > MAX_LAG_BYTES {
             return Err("behind the primary");
         }

@@ -106,7 +106,7 @@ impl<'a> RoleState<'a> {
     /// Reports the data's status to the cluster, with the current offset and with `change` applied.
     pub fn report(&self, change: impl FnOnce(&mut DataStatus)) {
         let feed = &self.replication.store.feed;
-        let ReplOffset(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.end());
+        let ReplOffset(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.repl_offset());
         let tracks_offset = feed.position().is_some();
         let mut status = DataStatus { offset, tracks_offset, ..self.status.get() };
         change(&mut status);

@@ -34,7 +34,7 @@ impl WriteAcks {
 
     /// Returns the number of replicas that have the writes.
     pub fn on_replicas(&self) -> usize {
-        if *self.replication.persistence.aof.progress.durable.borrow() < self.aof_offset {
+        if *self.replication.persistence.aof.progress.persisted.borrow() < self.aof_offset {
             0
         } else if self.wanted.on_disk {
             self.replication.count_fsynced(self.repl_offset)
@@ -55,7 +55,7 @@ impl WriteAcks {
             _ = progress.fsynced.subscribe().wait_for(|&at| at >= Some(self.repl_offset)).await;
         }
         if replicas > 0 {
-            progress.wait_until_durable(self.aof_offset).await;
+            progress.wait_until_persisted(self.aof_offset).await;
             let quorum =
                 if on_disk { Quorum::Fsynced(replicas) } else { Quorum::Applied(replicas) };
             self.replication.wait_for_acks(self.repl_offset, quorum).await;

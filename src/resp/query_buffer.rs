@@ -22,7 +22,7 @@ const MAX_READ_BYTES: usize = 64 * 1024;
 
 /// The bytes that a connection has received, and the requests that were parsed from them.
 ///
-/// The caller appends input, parses it, runs the waiting requests, and then calls `finish`.
+/// The caller appends input, parses it, runs the waiting requests, and then calls `consume`.
 #[derive(Default)]
 pub struct QueryBuffer {
     bytes: Vec<u8>,
@@ -155,7 +155,7 @@ impl QueryBuffer {
     }
 
     /// Returns the number of complete requests that wait to run.
-    pub fn waiting(&self) -> usize {
+    pub fn request_count(&self) -> usize {
         self.complete.len()
     }
 
@@ -167,7 +167,7 @@ impl QueryBuffer {
     }
 
     /// Forgets the oldest `count` requests.
-    pub fn finish(&mut self, count: usize) {
+    pub fn consume(&mut self, count: usize) {
         self.complete.drain(..count);
     }
 
@@ -409,9 +409,9 @@ mod tests {
             input = rest;
             query_buffer.room().0.extend_from_slice(piece);
             let error = query_buffer.parse(LIMITS).err();
-            while query_buffer.waiting() > 0 {
+            while query_buffer.request_count() > 0 {
                 requests.push(query_buffer.request(0).iter().map(<[u8]>::to_vec).collect());
-                query_buffer.finish(1);
+                query_buffer.consume(1);
             }
             if error.is_some() {
                 return (requests, error);

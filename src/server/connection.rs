@@ -140,24 +140,24 @@ impl Connection<'_> {
     async fn run(&mut self) -> io::Result<()> {
         let mut parked_since = None;
         loop {
-            if self.must_read_first() && !self.wait_until_client_reads().await? {
+            if self.has_too_much_unread_output() && !self.wait_until_client_reads().await? {
                 return Ok(());
             }
             self.session.client.idle_timer.stop();
-            let waiting = self.query_buffer.waiting();
+            let waiting = self.query_buffer.request_count();
             let flow = self.dispatcher.run_requests(
                 &mut self.session,
                 &mut self.query_buffer,
                 &mut self.reply,
             );
             self.reader.finish();
-            if self.query_buffer.waiting() != waiting {
+            if self.query_buffer.request_count() != waiting {
                 // A request has run, so any that is parked now has only begun to wait.
                 parked_since = None;
             }
-            self.session.publish(&self.node.stats, self.reply.protocol);
+            self.session.update_client_info(&self.node.stats, self.reply.protocol);
             let unsent_bytes = self.reply.unsent_bytes();
-            if self.session.exceeds_output_limit(unsent_bytes) || self.is_evicted() {
+            if self.session.exceeds_output_limit(unsent_bytes) || self.enforce_maxmemory_clients() {
                 return Ok(());
             }
             while let Some(barrier) = self.session.output.barriers.pop() {
@@ -168,8 +168,8 @@ impl Connection<'_> {
             }
             // A blocked client is read too, or nobody would notice that it left.
             let reading = matches!(flow, Flow::Drained | Flow::Blocked);
-            if flow == Flow::Close || (reading && self.input_end.is_some()) {
-                return self.finish(flow).await;
+            if flow == Flow::End || (reading && self.input_end.is_some()) {
+                return self.close_or_hand_over(flow).await;
             }
 
             if flow == Flow::Drained {
@@ -215,7 +215,7 @@ impl Connection<'_> {
                         () = news, if waited < EAGER_PARK => {}
                     }
                     if self.session.must_check_for_hangup() && self.stream.has_hung_up() {
-                        return self.finish(flow).await;
+                        return self.close_or_hand_over(flow).await;
                     }
                 }
                 (Event::Input, _) => {}
@@ -225,16 +225,16 @@ impl Connection<'_> {
     }
 
     /// Returns whether requests must wait until the client has read more of its replies.
-    fn must_read_first(&self) -> bool {
-        self.query_buffer.waiting() > 0
-            && self.session.must_read_first(self.reply.unsent_bytes(), self.input_bytes)
+    fn has_too_much_unread_output(&self) -> bool {
+        self.query_buffer.request_count() > 0
+            && self.session.has_too_much_unread_output(self.reply.unsent_bytes(), self.input_bytes)
     }
 
     /// Buffers requests without running them, until the client has read enough of its replies.
     /// Returns false if the connection must be closed instead.
     async fn wait_until_client_reads(&mut self) -> io::Result<bool> {
         self.session.start_idling();
-        while self.must_read_first() {
+        while self.has_too_much_unread_output() {
             // The client is closed without an error. None could reach it, and it may be stuck in a
             // write of its own.
             if self.query_buffer.buffered_bytes() > self.session.limits().buffered_bytes {
@@ -242,21 +242,23 @@ impl Connection<'_> {
             }
             let reading = self.input_end.is_none();
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
-                Poll::Pending if !self.must_read_first() => Poll::Ready(Ok(Event::TurnOver)),
+                Poll::Pending if !self.has_too_much_unread_output() => {
+                    Poll::Ready(Ok(Event::TurnOver))
+                }
                 polled => polled,
             });
             if matches!(event.await?, Event::Killed) {
                 return Ok(false);
             }
             self.reader.finish();
-            self.session.publish(&self.node.stats, self.reply.protocol);
+            self.session.update_client_info(&self.node.stats, self.reply.protocol);
             tokio::task::yield_now().await;
         }
         Ok(true)
     }
 
     /// Enforces `maxmemory-clients`, and returns whether that has evicted this client.
-    fn is_evicted(&self) -> bool {
+    fn enforce_maxmemory_clients(&self) -> bool {
         let Some(limit) = self.session.settings.client_memory_limit() else { return false };
         let client = &self.session.client;
         client.record_buffers(self.query_buffer.memory_bytes(), self.reply.memory_bytes());
@@ -280,9 +282,9 @@ impl Connection<'_> {
 
     /// Sends the remaining replies and any error that ended the input, and closes the connection. A
     /// replica's connection is served from here on instead, and a slot import's is left open.
-    async fn finish(&mut self, flow: Flow) -> io::Result<()> {
+    async fn close_or_hand_over(&mut self, flow: Flow) -> io::Result<()> {
         if let Some(InputEnd::Refused(error)) = self.input_end.take()
-            && flow != Flow::Close
+            && flow != Flow::End
         {
             tracing::debug!(
                 "Closing the connection from {}: {error:?}",
@@ -302,7 +304,7 @@ impl Connection<'_> {
             }
         }
         if self.session.kind.is_replica() {
-            let request = self.session.kind.sync_request().clone();
+            let request = self.session.kind.mark_as_replica().clone();
             serve_replica(&self.node.replication, &mut self.session, &mut self.stream, request)
                 .await;
             return Ok(());
@@ -353,7 +355,7 @@ impl Connection<'_> {
 
     fn parse(&mut self) {
         let limits = self.session.limits();
-        let parsed = if self.session.login.is_required() && self.query_buffer.waiting() == 0 {
+        let parsed = if self.session.login.is_required() && self.query_buffer.request_count() == 0 {
             self.query_buffer.parse_unauthenticated(limits)
         } else {
             self.query_buffer.parse(limits)

@@ -146,7 +146,7 @@ async fn sync_replicas(node: &Node, may_fail_over: bool) {
     let shutdown_timeout = node.settings.borrow().shutdown_timeout;
     let caught_up = async {
         finish_writes(node).await;
-        let end = node.store.feed.end();
+        let end = node.store.feed.repl_offset();
         node.store.ask_replicas_before_stopping();
         node.replication.wait_for_acks(end, Quorum::Connected).await;
     };

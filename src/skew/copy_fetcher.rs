@@ -176,9 +176,9 @@ impl Link {
                         return Err(client::closed());
                     }
                     query_buffer.parse(LIMITS).map_err(io::Error::other)?;
-                    while query_buffer.waiting() > 0 {
+                    while query_buffer.request_count() > 0 {
                         self.receive(query_buffer.request(0), &mut unsent).await?;
-                        query_buffer.finish(1);
+                        query_buffer.consume(1);
                     }
                     waiting_since = Instant::now();
                 }

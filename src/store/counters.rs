@@ -22,7 +22,7 @@ pub struct SlotCounters {
     changes: AtomicU64,
     /// An estimate of all the bytes that were ever copied or dropped while a frozen view shared
     /// them.
-    pub diverged_bytes: AtomicU64,
+    pub total_cow_bytes: AtomicU64,
     /// The AOF offset just after the slot's last change, or a later one.
     pub aof_offset_of_last_change: AtomicU64,
     /// How many of every 256 writes are delayed while a snapshot is behind.
@@ -99,13 +99,13 @@ impl SlotCounters {
     }
 
     #[inline]
-    pub fn record_divergence(&self, bytes: u64) {
-        self.diverged_bytes.store(self.diverged_bytes.load(Relaxed) + bytes, Relaxed);
+    pub fn record_cow_bytes(&self, bytes: u64) {
+        self.total_cow_bytes.store(self.total_cow_bytes.load(Relaxed) + bytes, Relaxed);
     }
 
     /// Accounts for the removal of all the slot's keys.
     pub fn reset(&self, eviction: &EvictionState) {
-        self.record_divergence(self.bytes.load(Relaxed));
+        self.record_cow_bytes(self.bytes.load(Relaxed));
         self.record_changes(self.keys.load(Relaxed));
         for total in [&self.keys, &self.expiring, &self.deadline_seconds] {
             total.store(0, Relaxed);

@@ -81,7 +81,7 @@ impl SlotGuard<'_> {
         let count = args.len() - 1;
         if count > 0 {
             self.add_uncommitted(|buffer| buffer.push_command(&args));
-            self.has_propagated = true;
+            self.needs_commit = true;
         }
         match rest {
             Some(cursor) => self

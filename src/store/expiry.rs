@@ -136,7 +136,7 @@ impl SlotGuard<'_> {
         let earliest = self.table().earliest_deadline().min(self.earliest_refill_deadline());
         next_deadline.store(earliest.0, SeqCst);
         // That may have overwritten a request for a sweep, which is made without the lock.
-        if self.store.flags[self.slot].needs_catch_up() || self.has_discarded_keys() {
+        if self.store.flags[self.slot].has_route_changes() || self.has_discarded_keys() {
             next_deadline.store(0, SeqCst);
         }
     }

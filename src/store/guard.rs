@@ -41,9 +41,9 @@ pub struct SlotGuard<'s> {
     pub(super) has_changed: Cell<bool>,
     /// Whether the running command's changes have been propagated already, so that the request
     /// itself must not be.
-    pub(super) is_rewritten: bool,
+    pub(super) is_command_propagated: bool,
     /// Whether any change has been propagated since the last commit.
-    pub(super) has_propagated: bool,
+    pub(super) needs_commit: bool,
     /// Whether the slot is held under the multi-slot lock, whose holder commits the changes to all
     /// its slots together.
     pub(super) is_multi_slot: bool,
@@ -99,8 +99,8 @@ impl<'s> SlotGuard<'s> {
             touches_keys: true,
             lookups: Cell::default(),
             has_changed: Cell::new(false),
-            is_rewritten: false,
-            has_propagated: false,
+            is_command_propagated: false,
+            needs_commit: false,
             is_multi_slot: false,
             uncommitted: Cell::new(None),
             author: None,
@@ -108,7 +108,7 @@ impl<'s> SlotGuard<'s> {
             pinned_copies: None,
             undo: None,
         };
-        if store.flags[slot].needs_catch_up() { db.caught_up() } else { db }
+        if store.flags[slot].has_route_changes() { db.with_route_changes_applied() } else { db }
     }
 
     /// Prepares the guard for the next request, as an unlock and a new lock would. The caller must
@@ -119,23 +119,23 @@ impl<'s> SlotGuard<'s> {
         self.pinned_copies = None;
         *self.deferred.get_mut() = None;
         self.lookups.take();
-        if self.store.flags[self.slot].needs_catch_up() {
-            self.catch_up();
+        if self.store.flags[self.slot].has_route_changes() {
+            self.apply_route_changes();
         }
     }
 
-    /// Calls `catch_up`. Taking `self` by value lets `open` build the guard in place in the common
+    /// Calls `apply_route_changes`. Taking `self` by value lets `open` build the guard in place in the common
     /// case.
     #[cold]
-    fn caught_up(mut self) -> SlotGuard<'s> {
-        self.catch_up();
+    fn with_route_changes_applied(mut self) -> SlotGuard<'s> {
+        self.apply_route_changes();
         self
     }
 
     /// Acts on the changes of route since the slot was last locked. The cluster bus leaves that
     /// work to the next locker, since it never waits for a slot's lock.
     #[cold]
-    fn catch_up(&mut self) {
+    fn apply_route_changes(&mut self) {
         self.void_all_refills();
         let flags = &self.store.flags[self.slot];
         if flags.must_discard.load(SeqCst) {
@@ -202,13 +202,13 @@ impl<'s> SlotGuard<'s> {
 
     /// Looks up a collection as `read` does, and checks its type.
     #[inline]
-    pub fn get<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
+    pub fn read_as<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
         self.read(key).map(|entry| entry.collection().ok_or(WrongType)).transpose()
     }
 
     /// Looks up a collection as `peek` does, and checks its type.
     #[inline]
-    pub fn peek_at<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
+    pub fn peek_as<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
         self.peek(key).map(|entry| entry.collection().ok_or(WrongType)).transpose()
     }
 
@@ -216,7 +216,7 @@ impl<'s> SlotGuard<'s> {
     /// data, and counts a hit or a miss.
     #[inline]
     pub fn read(&self, key: &[u8]) -> Option<&Entry> {
-        let entry = self.inspect(key)?;
+        let entry = self.read_no_touch(key)?;
         if self.touches_keys {
             entry.set_usage(self.usage_after_use(entry.usage()));
         }
@@ -225,7 +225,7 @@ impl<'s> SlotGuard<'s> {
 
     /// Looks up a key and counts a hit or a miss, but leaves its LRU or LFU data alone.
     #[inline]
-    pub fn inspect(&self, key: &[u8]) -> Option<&Entry> {
+    pub fn read_no_touch(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.peek(key);
         self.lookups.update(|Lookups { hits, misses }| Lookups {
             hits: hits.wrapping_add(u32::from(entry.is_some())),
@@ -241,7 +241,7 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
         match self.table().get(key) {
-            Some(entry) => self.is_live(entry).then_some(entry),
+            Some(entry) => self.check_live(entry).then_some(entry),
             None => self.pinned_copy(key),
         }
     }
@@ -249,7 +249,7 @@ impl<'s> SlotGuard<'s> {
     /// Returns whether an entry from `table` is unexpired. If not, it is removed when the command
     /// ends.
     #[inline]
-    pub fn is_live(&self, entry: &Entry) -> bool {
+    pub fn check_live(&self, entry: &Entry) -> bool {
         let expired = self.has_expired(entry);
         if expired {
             self.with_deferred(|deferred| deferred.seen_expired.push(entry.clone()));
@@ -290,7 +290,7 @@ impl<'s> SlotGuard<'s> {
     pub(super) fn reset_change_flags(&mut self) {
         self.assert_propagated();
         self.has_changed.set(false);
-        self.is_rewritten = false;
+        self.is_command_propagated = false;
     }
 
     #[inline]
@@ -341,7 +341,7 @@ impl<'s> SlotGuard<'s> {
     pub fn commit(&mut self) -> Option<ReplOffset> {
         self.run_deferred_work();
         self.assert_propagated();
-        if self.has_propagated { self.commit_propagated() } else { None }
+        if self.needs_commit { self.commit_propagated() } else { None }
     }
 
     fn commit_propagated(&mut self) -> Option<ReplOffset> {
@@ -352,7 +352,7 @@ impl<'s> SlotGuard<'s> {
             uncommitted.recycle();
         }
         counters[self.slot].aof_offset_of_last_change.store(feed.aof_offset(), Relaxed);
-        self.has_propagated = false;
+        self.needs_commit = false;
         end
     }
 }

@@ -59,9 +59,10 @@ pub use self::contention::{LOCK_TIMEOUT, LockBusy, LockHolder};
 pub use self::copies::CopyHolder;
 pub use self::counters::Totals;
 pub use self::event::{Event, EventClass};
-pub use self::eviction::{EvictionConfig, KeyDistribution, STRIPES, stripe};
+pub use self::eviction::{EvictionConfig, KeyDistribution};
 pub use self::feed::{
-    BacklogCursor, FeedSummary, OffsetReader, ReplId, ReplOffset, ReplPosition, StoredOffset,
+    BacklogCursor, FeedMemory, FeedSummary, OffsetReader, ReplId, ReplOffset, ReplPosition,
+    StoredOffset,
 };
 pub use self::guard::{SlotGuard, WrongType};
 pub use self::in_doubt::{ConnectionClosed, InDoubtCause, InDoubtKeys, UnansweredMigrate};
@@ -69,7 +70,7 @@ pub use self::locks::Locks;
 pub use self::migration_buffer::MigrationBuffer;
 pub use self::prefetch::{PrefetchHints, PrefetchIntent};
 pub use self::route::Route;
-pub use self::slots::{CacheLine, Store};
+pub use self::slots::Store;
 pub use self::state::NodeState;
 pub use self::tracking::{Author, ClientCache};
 pub use self::waiters::{Offer, Waiter};

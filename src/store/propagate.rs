@@ -38,7 +38,7 @@ impl SlotGuard<'_> {
     /// nothing.
     #[inline]
     pub fn propagate_if_changed(&mut self, request: Args<'_>) {
-        if !self.is_rewritten && self.start_propagating() {
+        if !self.is_command_propagated && self.start_propagating() {
             self.emit(|buffer| buffer.push_request(request));
         }
     }
@@ -53,8 +53,8 @@ impl SlotGuard<'_> {
             // This is done even under `NO_OWN_WRITES`, or whoever replays the command would see
             // those keys.
             self.remove_seen_expired();
-            self.is_rewritten = true;
-            self.has_propagated = true;
+            self.is_command_propagated = true;
+            self.needs_commit = true;
         }
         is_wanted
     }
@@ -64,7 +64,7 @@ impl SlotGuard<'_> {
     #[inline]
     pub(super) fn assert_propagated(&self) {
         debug_assert!(
-            self.is_rewritten
+            self.is_command_propagated
                 || !self.has_changed.get()
                 || !self.is_propagating()
                 || self.is_replaying
@@ -77,7 +77,7 @@ impl SlotGuard<'_> {
     /// Propagates the deletion of an expired key, in addition to the running command.
     pub(super) fn propagate_removal(&mut self, key: &[u8]) {
         self.emit(|buffer| buffer.push_command(&cmd!["UNLINK", key]));
-        self.has_propagated |= self.is_propagating();
+        self.needs_commit |= self.is_propagating();
     }
 
     /// Tells the slot's migration buffer, if it has one, that the slot was emptied. The feed learns

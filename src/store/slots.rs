@@ -23,6 +23,7 @@ use super::tracking::ClientCaches;
 use crate::config::Settings;
 use crate::memory::lazyfree::LazyFreeCounts;
 use crate::slot::Slot;
+use crate::util::stripes::CacheLine;
 use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
 
@@ -95,11 +96,6 @@ pub(super) struct SlotFlags {
 
 /// An array with one item for each slot.
 pub(super) struct PerSlot<T>(Box<[T; Slot::COUNT]>);
-
-/// A value that is aligned to a cache line, to prevent false sharing.
-#[derive(Default)]
-#[repr(align(64))]
-pub struct CacheLine<T>(pub T);
 
 const _: () = assert!(size_of::<CacheLine<Mutex<SlotContents>>>() == 64);
 
@@ -253,8 +249,8 @@ impl Store {
 
     /// Returns a running estimate of the memory that writes to the slot have left to frozen views
     /// alone. Its growth during a snapshot is the cost of copy-on-write.
-    pub fn diverged_bytes(&self, slot: Slot) -> u64 {
-        self.counters[slot].diverged_bytes.load(Relaxed)
+    pub fn total_cow_bytes(&self, slot: Slot) -> u64 {
+        self.counters[slot].total_cow_bytes.load(Relaxed)
     }
 
     /// Returns the AOF offset up to which the file must be written to include the slot's last
@@ -279,7 +275,7 @@ impl Store {
 impl SlotFlags {
     /// Returns whether the slot's next locker has work to do first.
     #[inline]
-    pub fn needs_catch_up(&self) -> bool {
+    pub fn has_route_changes(&self) -> bool {
         self.must_discard.load(SeqCst) | self.rerouted.load(SeqCst)
     }
 }

@@ -99,7 +99,7 @@ impl Store {
 
     /// Advances the replication offset with a PING, for a change that reaches replicas outside the
     /// feed, such as SCRIPT LOAD. WAIT and a manual failover then wait for that change too.
-    pub fn advance_repl_offset(&self) -> Option<ReplOffset> {
+    pub fn ping_replicas(&self) -> Option<ReplOffset> {
         self.tell_replicas(&cmd!["PING"])
     }
 

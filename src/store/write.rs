@@ -46,7 +46,7 @@ impl Locks<'_> {
         for (slot, keys) in Slot::all().zip(tables) {
             self.with(slot, |db| db.fill(keys));
         }
-        self.store.eviction.has_diverged.store(false, Relaxed);
+        self.store.eviction.has_evicted_as_replica.store(false, Relaxed);
         self.store.client_caches.invalidate_all();
     }
 }
@@ -204,7 +204,7 @@ impl SlotGuard<'_> {
         self.void_all_refills();
         self.forget_discarded_keys();
         if !self.table().is_empty() {
-            self.has_propagated |= self.is_propagating();
+            self.needs_commit |= self.is_propagating();
             let keys = self.take_keys();
             let count = keys.len();
             self.store.lazyfree.free_keys(keys, count);
@@ -306,7 +306,7 @@ impl SlotGuard<'_> {
         let (result, event) = self.contents.keys.update_with_size(found, old_size.bytes, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
             if entry.is_shared() || old_size.bytes > CHUNK_BYTES {
-                counters.record_divergence(old_size.bytes.min(CHUNK_BYTES) as u64);
+                counters.record_cow_bytes(old_size.bytes.min(CHUNK_BYTES) as u64);
             }
             change(entry)
         });
@@ -335,7 +335,7 @@ impl SlotGuard<'_> {
         self.note_removal(&entry);
         self.update_size_counters();
         if entry.is_shared() && entry.memory_bytes() <= CHUNK_BYTES {
-            self.store.counters[self.slot].record_divergence(entry.memory_bytes() as u64);
+            self.store.counters[self.slot].record_cow_bytes(entry.memory_bytes() as u64);
         }
         self.dispose(entry);
     }
@@ -407,7 +407,7 @@ impl SlotGuard<'_> {
     fn dispose(&self, entry: Entry) {
         let bytes = entry.memory_bytes();
         if bytes > CHUNK_BYTES && entry.is_shared() {
-            self.store.counters[self.slot].record_divergence(bytes as u64);
+            self.store.counters[self.slot].record_cow_bytes(bytes as u64);
         }
         if bytes > LAZYFREE_BYTES {
             self.store.lazyfree.free_keys(entry, 1);

@@ -8,6 +8,7 @@ pub mod paged_bytes;
 pub mod process_title;
 pub mod quoting;
 pub mod runtime;
+pub mod stripes;
 pub mod threads;
 pub mod time;
 pub mod worker;

@@ -11,7 +11,7 @@ use crate::memory::allocator;
 
 const COLLECTION_INTERVAL: Duration = Duration::from_secs(1);
 
-/// For a thread that works in the background.
+/// Returns a builder of a single-threaded runtime that releases its thread's free pages when it idles.
 pub fn builder() -> Builder {
     let mut builder = Builder::new_current_thread();
     builder.on_thread_park(collect_when_due);
@@ -20,8 +20,8 @@ pub fn builder() -> Builder {
 
 /// Starts a thread that runs `work` on a runtime of its own.
 ///
-/// The thread comes first. If it could not start, a runtime made for it would be dropped here, and
-/// tokio panics at that inside another runtime.
+/// The thread starts before the runtime is built. Otherwise a failure to start it would drop the
+/// runtime here, and tokio panics at that inside another runtime.
 pub fn spawn(
     thread: thread::Builder,
     work: impl AsyncFnOnce() + Send + 'static,
@@ -58,8 +58,8 @@ impl Drop for OnDemandRuntime {
     }
 }
 
-/// The allocator collects a thread's pages after so many allocations, so one that has gone quiet
-/// would keep all that its last burst took.
+/// Releases this thread's free pages, at most once a second. By itself the allocator does so only
+/// after a number of allocations, so a thread that has gone quiet would keep all that its last burst took.
 fn collect_when_due() {
     thread_local!(static LAST: Cell<Instant> = Cell::new(Instant::now()));
     if LAST.get().elapsed() >= COLLECTION_INTERVAL {

@@ -89,7 +89,7 @@ impl Connection<'_> {
     /// Runs whole requests, none of which may wait, and passes their replies to `read`.
     pub fn run(&mut self, requests: &[u8], mut read: impl FnMut(&[u8])) {
         self.receive(requests);
-        while self.requests.waiting() > 0 {
+        while self.requests.request_count() > 0 {
             self.take_turn();
             while !self.reply.is_empty() {
                 let bytes = self.reply.unsent();
@@ -108,7 +108,7 @@ impl Connection<'_> {
     fn take_turn(&mut self) -> Flow {
         let flow =
             self.dispatcher.run_requests(&mut self.session, &mut self.requests, &mut self.reply);
-        self.session.publish(&self.dispatcher.node.stats, self.reply.protocol);
+        self.session.update_client_info(&self.dispatcher.node.stats, self.reply.protocol);
         flow
     }
 }

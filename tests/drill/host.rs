@@ -11,7 +11,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::network::{self, HostId, Network};
-use crate::support::{Process, Server};
+use crate::support::{Process, ServerBinary};
 
 const NOTHING: Option<&str> = None;
 const FILLER: &str = "filler";
@@ -56,7 +56,7 @@ impl Host {
                     Err(format!("{} ended, {status}: {}", address(self.id), process.output()));
             }
         }
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         command.current_dir(&self.disk).args(settings).arg("--logfile").arg(&self.log);
         self.process = Some(network.on_host(self.id, || Process::spawn(&mut command)));
         self.may_exit = self.disk.path().join(FILLER).exists();

@@ -2,7 +2,7 @@
 //!
 //! `$ORACLE` names a Redis or Valkey 7.2. Without it Redis 8.2 serves, whose rules are the same.
 
-use crate::support::{Client, Node, Reply, Server};
+use crate::support::{Client, Node, Reply, ServerBinary};
 
 const RULES: &[&str] = &[
     "on",
@@ -106,8 +106,8 @@ const REQUESTS: &[&str] = &[
 ];
 
 fn pair() -> [Node; 2] {
-    let oracle = std::env::var_os("ORACLE").map(|path| Server(path.into()));
-    [Node::solo(), oracle.unwrap_or_else(|| Server::peer("redis8")).solo(&[])]
+    let oracle = std::env::var_os("ORACLE").map(|path| ServerBinary(path.into()));
+    [Node::solo(), oracle.unwrap_or_else(|| ServerBinary::peer("redis8")).solo(&[])]
 }
 
 #[track_caller]
@@ -179,7 +179,7 @@ fn refusals_read_as_in_redis() {
 #[ignore = "needs Redis 7.0"]
 fn a_rule_may_name_any_command_of_redis() {
     let ours = Node::start();
-    let theirs = Server::peer("redis7").start(&[]);
+    let theirs = ServerBinary::peer("redis7").start(&[]);
     for name in theirs.run("COMMAND LIST").items() {
         ours.check(&format!("ACL SETUSER u -{}", name.text()), "+OK");
     }
@@ -192,8 +192,8 @@ fn replicas_log_in_to_and_from_redis() {
     let args = "--user default on nopass ~* +@all -psync -sync -replconf --repl-diskless-sync-delay 0 \
         --user node on >pw +psync +replconf +ping +info --masteruser node --masterauth pw";
     let args: Vec<_> = args.split(' ').collect();
-    let ours = Server::evenkeel();
-    let theirs = Server::peer("redis7");
+    let ours = ServerBinary::evenkeel();
+    let theirs = ServerBinary::peer("redis7");
     for (primary, replica) in [(&ours, &theirs), (&theirs, &ours)] {
         let primary = primary.solo(&args);
         let replica = replica.start(&args);

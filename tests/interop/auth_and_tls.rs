@@ -4,7 +4,7 @@ use std::fmt;
 
 use tempfile::TempDir;
 
-use crate::support::{Ports, Process, Server, admin, assert_contains, run, wait_until};
+use crate::support::{Ports, Process, ServerBinary, admin, assert_contains, run, wait_until};
 
 const PASSWORD: &str = "open-sesame";
 const KEYS: usize = 60;
@@ -56,11 +56,11 @@ impl Deployment {
         Deployment { dir, settings: settings.into(), options, password: "" }
     }
 
-    fn start(&self, server: &Server) -> Member {
+    fn start(&self, server: &ServerBinary) -> Member {
         self.start_on(server, Ports::reserve(1))
     }
 
-    fn start_on(&self, server: &Server, ports: Ports) -> Member {
+    fn start_on(&self, server: &ServerBinary, ports: Ports) -> Member {
         let dir = self.dir.path().join(ports.first.to_string());
         std::fs::create_dir_all(&dir).unwrap();
         let args = format!(
@@ -155,7 +155,7 @@ impl Deployment {
 }
 
 fn every_admin_command_works(deployment: &Deployment) {
-    let [a, b, c, replica] = &[(); 4].map(|()| deployment.start(&Server::evenkeel()));
+    let [a, b, c, replica] = &[(); 4].map(|()| deployment.start(&ServerBinary::evenkeel()));
     deployment.admin(&format!("create {a} {b} --yes"));
     deployment.for_each_key(a, "SET key& value&");
     deployment.admin(&format!("add-node {a} {c} --yes"));
@@ -194,8 +194,8 @@ fn every_admin_command_works(deployment: &Deployment) {
     wait_until("the replica has taken over", || deployment.cli(b, "ROLE").starts_with("master"));
 }
 
-fn every_cluster_action_works(deployment: &Deployment, other: &Server) {
-    let ours = &Server::evenkeel();
+fn every_cluster_action_works(deployment: &Deployment, other: &ServerBinary) {
+    let ours = &ServerBinary::evenkeel();
     let [a, b, c, d, follower, replica] =
         &[ours, other, ours, ours, other, ours].map(|it| deployment.start(it));
     deployment.cluster_tool(&format!("create {a} {b} {c}")).succeed();
@@ -254,7 +254,7 @@ fn admin_commands_with_tls() {
 #[test]
 #[ignore = "needs redis-cli"]
 fn cluster_actions_with_a_password() {
-    every_cluster_action_works(&Deployment::with_password(), &Server::evenkeel());
+    every_cluster_action_works(&Deployment::with_password(), &ServerBinary::evenkeel());
 }
 
 #[test]
@@ -263,16 +263,16 @@ fn one_meet_adds_another_server_and_readmits_a_node_that_became_one() {
     // Redis 7.0 opens no later server's nodes.conf.
     for (peer, successor) in [("redis7", "redis8"), ("redis8", "valkey9"), ("valkey9", "redis8")] {
         let deployment = Deployment::with_password();
-        let [a, b, c] = [(); 3].map(|()| deployment.start(&Server::evenkeel()));
+        let [a, b, c] = [(); 3].map(|()| deployment.start(&ServerBinary::evenkeel()));
         deployment.cluster_tool(&format!("create {a} {b} {c}")).succeed();
-        let other = deployment.start(&Server::peer(peer));
+        let other = deployment.start(&ServerBinary::peer(peer));
         deployment.cli(&other, &format!("CLUSTER MEET 127.0.0.1 {}", a.ports.first));
         deployment.follow_advice(&a, &other);
         deployment.wait_until_linked(&[&a, &b, &c, &other]);
 
         let Member { mut process, ports, .. } = c;
         process.kill();
-        let c = deployment.start_on(&Server::peer(successor), ports);
+        let c = deployment.start_on(&ServerBinary::peer(successor), ports);
         deployment.follow_advice(&b, &c);
         deployment.wait_until_linked(&[&a, &b, &c, &other]);
         for node in [&other, &c] {
@@ -288,14 +288,14 @@ fn one_meet_adds_another_server_and_readmits_a_node_that_became_one() {
 #[test]
 #[ignore = "needs redis-cli, openssl and Redis 7.0"]
 fn cluster_actions_with_tls_beside_redis_7() {
-    every_cluster_action_works(&Deployment::with_tls(), &Server::peer("redis7"));
+    every_cluster_action_works(&Deployment::with_tls(), &ServerBinary::peer("redis7"));
 }
 
 #[test]
 #[ignore = "needs redis-cli and openssl"]
 fn certificates_from_openssl_are_judged_by_issuer_and_date() {
     let deployment = Deployment::with_tls();
-    let node = &deployment.start(&Server::evenkeel());
+    let node = &deployment.start(&ServerBinary::evenkeel());
     let is_served = |certificate: &str, key: &str| {
         let options = format!("--tls --insecure --cert {certificate}.crt --key {key}.key");
         let ping = format!("redis-cli {options} -p {} PING", node.ports.first);
@@ -317,7 +317,7 @@ fn certificates_from_openssl_are_judged_by_issuer_and_date() {
 #[test]
 #[ignore = "needs Valkey 9.1"]
 fn addresses_for_clients_are_exchanged_with_valkey() {
-    let nodes = [(Server::evenkeel(), 1), (Server::peer("valkey9"), 2)].map(|(server, number)| {
+    let nodes = [(ServerBinary::evenkeel(), 1), (ServerBinary::peer("valkey9"), 2)].map(|(server, number)| {
         let args = format!(
             "--cluster-announce-client-ipv4 127.0.9.{number} --cluster-announce-client-port {number}00 \
              --cluster-announce-client-tls-port {number}01"

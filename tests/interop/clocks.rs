@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Cluster, NODE_TIMEOUT, Server, wait_until};
+use crate::support::{Cluster, NODE_TIMEOUT, ServerBinary, wait_until};
 
 #[test]
 #[ignore = "needs Debian's libfaketime"]
@@ -17,7 +17,7 @@ fn a_replica_whose_clock_was_set_back_still_replaces_its_primary() {
         ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
     ];
     let mut cluster = Cluster::start_with(3, &NODE_TIMEOUT);
-    cluster.add_replica(Server::evenkeel().start_with_env(&environment, &NODE_TIMEOUT), 0);
+    cluster.add_replica(ServerBinary::evenkeel().start_with_env(&environment, &NODE_TIMEOUT), 0);
     cluster.check_replication(3, 0, 1);
     let seconds = |node: usize| cluster[node].run("TIME").items()[0].text().parse::<i64>().unwrap();
     assert!(seconds(3) - seconds(0) > 80_000, "libfaketime is missing");

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use crate::support::demo::{ask_dashboard, words_after};
 use crate::support::{
-    Client, Ports, Process, Server, assert_contains, run, run_unchecked, wait_for, wait_until,
+    Client, Ports, Process, ServerBinary, assert_contains, run, run_unchecked, wait_for, wait_until,
 };
 use crate::tools::{project_file, python};
 
@@ -114,7 +114,7 @@ impl Project {
             dashboard: Ports::reserve(1),
         };
         let make_image = || Command::new(project_file("tests/interop/make-image"));
-        run(make_image().args([&project.image("builder"), "bash"]).arg(Server::evenkeel().0));
+        run(make_image().args([&project.image("builder"), "bash"]).arg(ServerBinary::evenkeel().0));
         // With openssl come the libraries that the Dockerfile would otherwise download.
         let programs = ["bash", "grep", "install", "openssl", "sleep", "redis-cli"];
         run(make_image().arg(project.image("base")).args(programs));

@@ -14,7 +14,7 @@ fn debians_stock_file_starts_a_node_as_debians_unit_does() {
     let systemd = UnixDatagram::bind(dir.path().join("notify")).unwrap();
     systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let start = |file: &str| {
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         command.current_dir(&dir).env("NOTIFY_SOCKET", dir.path().join("notify"));
         command.args([file, "--supervised", "systemd", "--daemonize", "no"]);
         command.args(["--dir", ".", "--pidfile", "pid", "--logfile", "log"]);
@@ -48,7 +48,7 @@ fn every_setting_of_the_peers_is_known() {
     let mut client = node.client();
     let mut unknown = Vec::new();
     for name in ["redis7", "redis8", "valkey9"] {
-        for pair in Server::peer(name).start(&[]).run("CONFIG GET *").items().chunks(2) {
+        for pair in ServerBinary::peer(name).start(&[]).run("CONFIG GET *").items().chunks(2) {
             if client.call(&["CONFIG", "GET", &pair[0].text()]).items().is_empty() {
                 unknown.push(pair[0].text());
             }

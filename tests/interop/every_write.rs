@@ -1,16 +1,16 @@
 //! Every write command leaves equal data, between Evenkeel and each peer in either role.
 
 use crate::support::writes::{Contents, Writes};
-use crate::support::{Node, Server, wait_until};
+use crate::support::{Node, ServerBinary, wait_until};
 
 const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
 
 fn peer_follows_evenkeel(peer: &str) {
     let primary = Node::solo_with(QUICK_SYNC);
-    let replica = Server::peer(peer).start(&[]);
+    let replica = ServerBinary::peer(peer).start(&[]);
     replica.replicate(&primary);
     // Its payloads are too new for Redis.
-    let neighbour = Server::peer("valkey9").solo(&[]);
+    let neighbour = ServerBinary::peer("valkey9").solo(&[]);
     Writes::new(&primary, &neighbour).with_arbitrary_results().run(|context| {
         let contents = Contents::of_shard(&primary, &[&replica]);
         assert!(!replica.log().contains("CRITICAL"), "a command failed, after {context}");
@@ -23,7 +23,7 @@ fn peer_follows_evenkeel(peer: &str) {
 /// happens to a group, such as a second delivery, so groups are compared with those of a replica of
 /// its own make.
 fn evenkeel_follows_peer(peer: &str) {
-    let peer = Server::peer(peer);
+    let peer = ServerBinary::peer(peer);
     let neighbour = Node::solo();
     let primary = peer.solo(QUICK_SYNC);
     let peer_replica = peer.start(&[]);
@@ -77,7 +77,7 @@ fn evenkeel_follows_valkey_9() {
 #[test]
 #[ignore = "needs Redis 8.2"]
 fn a_field_that_is_to_expire_stops_the_sync_by_name() {
-    let primary = Server::peer("redis8").solo(QUICK_SYNC);
+    let primary = ServerBinary::peer("redis8").solo(QUICK_SYNC);
     let replica = Node::start();
     replica.replicate(&primary);
     primary.check("HSETEX h EX 1000 FIELDS 1 f v", ":1");

@@ -1,14 +1,14 @@
 //! Failovers between Evenkeel and each peer, with one voter of each kind.
 
-use crate::support::{Cluster, NODE_TIMEOUT, Node, Server, assert_contains, wait_until};
+use crate::support::{Cluster, NODE_TIMEOUT, Node, ServerBinary, assert_contains, wait_until};
 use crate::tools::wait_until_check_passes;
 
 /// Starts a cluster whose first shard has a primary of one kind and a replica of the other.
-fn start(primary: &Server, replica: &Server) -> Cluster {
+fn start(primary: &ServerBinary, replica: &ServerBinary) -> Cluster {
     Cluster::replicated([primary, primary, replica, replica, replica, primary])
 }
 
-fn replace(primary: &Server, replica: &Server) {
+fn replace(primary: &ServerBinary, replica: &ServerBinary) {
     let mut cluster = start(primary, replica);
     cluster.check_replication(3, 0, 2);
     cluster.nodes[0].kill();
@@ -34,8 +34,8 @@ fn replace(primary: &Server, replica: &Server) {
 /// Checks failovers in both directions: after a crash, on request, and after a restart without
 /// data.
 fn each_replaces_the_other(peer: &str) {
-    let ours = Server::evenkeel();
-    let theirs = Server::peer(peer);
+    let ours = ServerBinary::evenkeel();
+    let theirs = ServerBinary::peer(peer);
     replace(&ours, &theirs);
     replace(&theirs, &ours);
 }
@@ -63,7 +63,7 @@ fn with_valkey_9() {
 fn a_replica_whose_sync_has_stopped_is_not_elected() {
     let args =
         [&NODE_TIMEOUT[..], &["--cluster-databases", "2", "--repl-diskless-sync-delay", "0"]];
-    let primaries = (0..3).map(|_| Server::peer("valkey9").start(&args.concat()));
+    let primaries = (0..3).map(|_| ServerBinary::peer("valkey9").start(&args.concat()));
     let mut cluster = Cluster::form(primaries.collect());
     cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
     let mut client = cluster[0].client();
@@ -93,7 +93,7 @@ fn peers_open_append_only_files_that_hold_a_replication_offset() {
             node.kill();
             let dir = node.dir().to_str().unwrap();
             let args = ["--appendonly", "yes", "--cluster-enabled", "no", "--dir", dir];
-            let opened = Server::peer(peer).start(&args);
+            let opened = ServerBinary::peer(peer).start(&args);
             assert_eq!(opened.run_once_loaded("GET n").text(), "2", "{peer}");
         }
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::payloads::{VALUES, build, build_stream, fingerprint};
 use crate::support::streams::write_random_streams;
 use crate::support::writes::Contents;
-use crate::support::{Client, Node, Server, assert_contains};
+use crate::support::{Client, Node, ServerBinary, assert_contains};
 
 const LIBRARY: &str = "#!lua name=lib#\nredis.register_function('f#', function() return # end)";
 
@@ -59,7 +59,7 @@ pub fn copy(from: &Path, to: &Path) {
 /// Checks that `reader` opens a file of `writer`. Half of the data is in the append-only file's
 /// base, and half in its increment.
 #[track_caller]
-fn open_elsewhere(writer: &Server, reader: &Server, file: &str, settings: &[&str]) {
+fn open_elsewhere(writer: &ServerBinary, reader: &ServerBinary, file: &str, settings: &[&str]) {
     let mut source = writer.solo(settings);
     let mut names = populate(&mut source.client(), 1);
     source.rewrite_aof("BGREWRITEAOF");
@@ -84,8 +84,8 @@ fn open_elsewhere(writer: &Server, reader: &Server, file: &str, settings: &[&str
 }
 
 fn exchange_files(peer: &str) {
-    let ours = Server::evenkeel();
-    let theirs = Server::peer(peer);
+    let ours = ServerBinary::evenkeel();
+    let theirs = ServerBinary::peer(peer);
     let logged = ["--appendonly", "yes", "--aof-timestamp-enabled", "yes"];
     let as_commands = ["--appendonly", "yes", "--aof-use-rdb-preamble", "no"];
     for (writer, reader) in [(&ours, &theirs), (&theirs, &ours)] {
@@ -121,8 +121,8 @@ fn streams_that_were_rewritten_in_pieces_open_everywhere() {
     write_random_streams(&mut source.client(), 24);
     source.rewrite_aof("BGREWRITEAOF");
     let expected = Contents::of(&source);
-    let peers = ["redis7", "redis8", "valkey9"].map(Server::peer);
-    for reader in [Server::evenkeel()].into_iter().chain(peers) {
+    let peers = ["redis7", "redis8", "valkey9"].map(ServerBinary::peer);
+    for reader in [ServerBinary::evenkeel()].into_iter().chain(peers) {
         let mut target = reader.solo(&[]);
         target.check("CLUSTER SAVECONFIG", "+OK");
         target.kill();
@@ -135,7 +135,7 @@ fn streams_that_were_rewritten_in_pieces_open_everywhere() {
 #[test]
 #[ignore = "needs Redis 8.2 and Valkey 9.1"]
 fn a_snapshot_with_expiring_fields_stops_the_start_by_name() {
-    for theirs in ["redis8", "valkey9"].map(|peer| Server::peer(peer).solo(&[])) {
+    for theirs in ["redis8", "valkey9"].map(|peer| ServerBinary::peer(peer).solo(&[])) {
         theirs.check("HSETEX k EX 5000 FIELDS 1 f v", ":1");
         theirs.check("SAVE", "+OK");
         let mut ours = Node::start();

@@ -1,6 +1,6 @@
 //! Libraries cross to and from each peer, as `redis-cli --cluster add-node` makes them.
 
-use crate::support::{Node, Server};
+use crate::support::{Node, ServerBinary};
 
 #[test]
 #[ignore = "needs Redis and Valkey"]
@@ -12,7 +12,7 @@ fn libraries_cross_with_each_peer() {
     );
     for name in ["redis7", "redis8", "valkey9"] {
         let ours = Node::solo();
-        let theirs = Server::peer(name).solo(&[]);
+        let theirs = ServerBinary::peer(name).solo(&[]);
         assert_eq!(ours.client().call(&["FUNCTION", "LOAD", &library]).text(), "greeter");
         for (from, to) in [(&ours, &theirs), (&theirs, &ours)] {
             let payload = from.run("FUNCTION DUMP");

@@ -1,13 +1,14 @@
 //! Slot statistics against Valkey's, and a rebalance of other servers.
 
 use crate::support::skew::peak_to_mean;
-use crate::support::{Cluster, Server, admin, assert_contains};
+use crate::support::{Cluster, ServerBinary, admin, assert_contains};
 
 #[test]
 #[ignore = "needs Valkey 9.1"]
 fn slot_stats_are_valkeys() {
     let settings = ["--cluster-slot-stats-enabled", "no"];
-    let nodes = [Server::evenkeel(), Server::peer("valkey9")].map(|it| it.solo(&settings));
+    let nodes =
+        [ServerBinary::evenkeel(), ServerBinary::peer("valkey9")].map(|it| it.solo(&settings));
     let queries = "SLOTSRANGE 3299 3301|SLOTSRANGE 5 1|SLOTSRANGE 1|SLOTSRANGE 1 99999|ORDERBY key-count|ORDERBY cpu-usec|\
         ORDERBY KEY-COUNT limit 3 ASC|ORDERBY key-count DESC LIMIT 2|ORDERBY key-count LIMIT 0|ORDERBY key-count LIMIT 16385|\
         ORDERBY key-count LIMIT|ORDERBY key-count ASC DESC|ORDERBY key-count LIMIT 1 LIMIT 2|ORDERBY key-count x|x y|x";
@@ -26,7 +27,7 @@ fn slot_stats_are_valkeys() {
 }
 
 fn is_levelled_by_sampling(peer: &str) {
-    let servers = [Server::peer(peer), Server::peer(peer), Server::evenkeel()];
+    let servers = [ServerBinary::peer(peer), ServerBinary::peer(peer), ServerBinary::evenkeel()];
     let cluster = Cluster::form(servers.iter().map(|it| it.start(&[])).collect());
     cluster.fill((0..150).flat_map(|tag| (0..20).map(move |it| format!("{{{tag}}}{it}"))), 200);
     let crowded = crate::support::skew::keys_below(400, "t").take(300);

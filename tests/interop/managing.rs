@@ -4,19 +4,19 @@ use tempfile::TempDir;
 
 use crate::keys;
 use crate::support::{
-    Cluster, Node, Ports, Process, Server, admin, assert_contains, run, wait_until,
+    Cluster, Node, Ports, Process, ServerBinary, admin, assert_contains, run, wait_until,
 };
 
 /// Settings with a short node timeout, which makes gossip quicker.
 const SETTINGS: [&str; 4] = ["--cluster-node-timeout", "5000", "--repl-diskless-sync-delay", "0"];
 
-fn pair(source: &str, target: &Server) -> Cluster {
-    Cluster::form(vec![Server::peer(source).start(&SETTINGS), target.start(&SETTINGS)])
+fn pair(source: &str, target: &ServerBinary) -> Cluster {
+    Cluster::form(vec![ServerBinary::peer(source).start(&SETTINGS), target.start(&SETTINGS)])
 }
 
 /// Runs each tool on a cluster of a peer. `method` is how slots move between two of its nodes.
 fn manages_a_cluster(peer: &str, name: &str, method: &str) {
-    let start = || Server::peer(peer).start(&SETTINGS);
+    let start = || ServerBinary::peer(peer).start(&SETTINGS);
     let mut cluster = Cluster { nodes: vec![start(), start(), start()] };
     admin::run(&format!("create {} {} {} --yes", cluster[0], cluster[1], cluster[2]), 0);
     keys::write(&cluster);
@@ -76,7 +76,7 @@ fn manages_a_valkey_9_cluster() {
 #[ignore = "needs Redis 7.0"]
 fn a_replica_of_another_server_has_slots_move_key_by_key() {
     let mut cluster = Cluster::start_with(2, &SETTINGS);
-    cluster.add_replica(Server::peer("redis7").start(&SETTINGS), 1);
+    cluster.add_replica(ServerBinary::peer("redis7").start(&SETTINGS), 1);
     cluster[0].check("SET b 1", "+OK");
     let args = format!("move {} --slots 3300 --to {} --yes", cluster[0], cluster[1]);
     let reason = format!("key by key: replica {} runs Redis 7.0", cluster[2]);
@@ -87,7 +87,7 @@ fn a_replica_of_another_server_has_slots_move_key_by_key() {
 #[test]
 #[ignore = "needs Redis 7.0 and Valkey 9.1"]
 fn a_target_that_cannot_read_the_keys_is_found_before_a_slot_is_open() {
-    let cluster = pair("valkey9", &Server::peer("redis7"));
+    let cluster = pair("valkey9", &ServerBinary::peer("redis7"));
     let source = &cluster[0];
     let target = &cluster[1];
     source.check("SET b 1", "+OK");
@@ -100,7 +100,7 @@ fn a_target_that_cannot_read_the_keys_is_found_before_a_slot_is_open() {
 #[test]
 #[ignore = "needs Redis 8.2"]
 fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
-    let cluster = pair("redis8", &Server::evenkeel());
+    let cluster = pair("redis8", &ServerBinary::evenkeel());
     let source = &cluster[0];
     let target = &cluster[1];
     source.check("HSET b f 1", ":1");
@@ -119,8 +119,11 @@ fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
 #[test]
 #[ignore = "needs Redis 7.0 and Valkey 9.1"]
 fn a_move_to_another_server_evicts_only_when_allowed() {
-    for (from, to) in [(Server::evenkeel(), "redis7"), (Server::peer("valkey9"), "valkey9")] {
-        let cluster = Cluster::form(vec![from.start(&SETTINGS), Server::peer(to).start(&SETTINGS)]);
+    for (from, to) in
+        [(ServerBinary::evenkeel(), "redis7"), (ServerBinary::peer("valkey9"), "valkey9")]
+    {
+        let cluster =
+            Cluster::form(vec![from.start(&SETTINGS), ServerBinary::peer(to).start(&SETTINGS)]);
         let source = &cluster[0];
         let target = &cluster[1];
         cluster.fill((0..2000).map(|it| format!("{{a}}{it}")), 4000);
@@ -145,7 +148,7 @@ fn a_move_to_another_server_evicts_only_when_allowed() {
 #[test]
 #[ignore = "needs Redis 7.0"]
 fn a_move_by_keys_stops_before_a_key_that_would_make_redis_evict() {
-    let cluster = pair("redis7", &Server::peer("redis7"));
+    let cluster = pair("redis7", &ServerBinary::peer("redis7"));
     let source = &cluster[0];
     let target = &cluster[1];
     cluster.fill((0..1000).map(|it| format!("{{a}}{it}")), 4000);
@@ -165,7 +168,7 @@ fn other_servers_join_and_are_joined_with_a_password() {
     let settings =
         [&SETTINGS[..], &["--requirepass", "made-up", "--masterauth", "made-up"]].concat();
     let [ours, redis, valkey] =
-        [Server::evenkeel(), Server::peer("redis7"), Server::peer("valkey9")];
+        [ServerBinary::evenkeel(), ServerBinary::peer("redis7"), ServerBinary::peer("valkey9")];
     let [a, b, c, d, e] = [&ours, &redis, &ours, &valkey, &ours].map(|it| it.start(&settings));
     admin::run(&format!("create {a} {b} {c} --yes --pass made-up"), 0);
     admin::run(&format!("add-node {b} {d} --replica-of {a} --yes --pass made-up"), 0);
@@ -181,7 +184,7 @@ fn other_servers_join_and_are_joined_with_a_password() {
 #[test]
 #[ignore = "needs Redis 7.0"]
 fn a_redis_primary_that_refuses_writes_is_not_healthy() {
-    let node = Server::peer("redis7").solo(&[]);
+    let node = ServerBinary::peer("redis7").solo(&[]);
     for (setting, code) in [("min-replicas-to-write", "NOREPLICAS"), ("maxmemory", "OOM")] {
         node.check(&format!("CONFIG SET {setting} 1"), "+OK");
         assert_contains(&node.run("SET b 1").to_string(), code);
@@ -227,7 +230,7 @@ fn a_node_that_asks_for_no_certificate_is_kept_out_of_a_cluster_that_does() {
 #[ignore = "needs Redis"]
 fn a_removal_that_did_not_reach_every_node_is_finished_as_advised() {
     // Redis 7.0 does not hear of CLUSTER FORGET from other nodes.
-    let mut cluster = pair("redis7", &Server::evenkeel());
+    let mut cluster = pair("redis7", &ServerBinary::evenkeel());
     cluster.nodes.push(Node::start_with(&SETTINGS));
     cluster[2].meet(&cluster[1]);
     cluster.settle();
@@ -249,7 +252,7 @@ fn a_node_that_calls_from_another_address_is_added_once_check_is_obeyed() {
         client.check(command, "+OK");
     };
     let member = Node::start_with(&PROTECTED);
-    let mut new = Server::peer("redis7").start(&PROTECTED);
+    let mut new = ServerBinary::peer("redis7").start(&PROTECTED);
     // Redis still calls from 127.0.0.1.
     new.restart_at([127, 0, 0, 42].into(), &[]);
     admin::run(&format!("create {member} --yes --pass made-up"), 0);

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::TcpStream;
 
 use crate::support::{
-    MetricsPort, Node, Process, Server, assert_contains, capture, run, wait_until,
+    MetricsPort, Node, Process, ServerBinary, assert_contains, capture, run, wait_until,
 };
 use crate::tools::{key_count, project_file};
 
@@ -31,7 +31,7 @@ fn the_redis_exporter_scrapes_without_error_and_counts_the_keys() {
     for node in &used_shard(&[(); 2].map(|()| MetricsPort::reserve())) {
         let port = MetricsPort::reserve();
         let address = format!("127.0.0.1:{}", port.number);
-        let mut command = Server::peer("prometheus-redis-exporter").command();
+        let mut command = ServerBinary::peer("prometheus-redis-exporter").command();
         command.args(["-redis.addr", &format!("redis://{node}"), "-web.listen-address", &address]);
         command.args(["-include-config-metrics", "-include-system-metrics", "-export-client-list"]);
         let exporter = Process::spawn(command.env_clear());
@@ -56,7 +56,7 @@ fn the_redis_exporter_scrapes_without_error_and_counts_the_keys() {
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_metrics_and_the_rules() {
     let ports = [(); 2].map(|()| MetricsPort::reserve());
-    let promtool = Server::peer("promtool");
+    let promtool = ServerBinary::peer("promtool");
     let nodes = used_shard(&ports);
     let pages = ports.each_ref().map(|port| port.get("/metrics").1);
     for page in &pages {

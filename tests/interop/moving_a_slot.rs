@@ -4,7 +4,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::support::{Cluster, Node, Server, assert_contains, moves, run, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, assert_contains, moves, run, wait_until};
 use crate::tools::wait_until_check_passes;
 
 const PAGE: &str = include_str!("../../docs/moving-slots.md");
@@ -38,7 +38,7 @@ fn the_page_moves_slot_300_and_prints_what_it_says() {
 #[ignore = "needs Redis and Valkey"]
 fn a_key_that_a_stalled_peer_stored_late_stays_deleted() {
     for peer in ["redis7", "redis8", "valkey9"] {
-        let mut cluster = Cluster::form(vec![Node::start(), Server::peer(peer).start(&[])]);
+        let mut cluster = Cluster::form(vec![Node::start(), ServerBinary::peer(peer).start(&[])]);
         let migrate = format!("MIGRATE 127.0.0.1 {} '' 0", cluster[1].port());
         cluster[0].check("MSET {b}first 1 {b}late 2", "+OK");
         moves::open(&cluster[0], &cluster[1]);
@@ -55,7 +55,7 @@ fn a_key_that_a_stalled_peer_stored_late_stays_deleted() {
 #[test]
 #[ignore = "needs Valkey"]
 fn a_replica_of_valkey_redirects_for_a_moved_key() {
-    let start = || Server::peer("valkey9").start(&["--repl-diskless-sync-delay", "0"]);
+    let start = || ServerBinary::peer("valkey9").start(&["--repl-diskless-sync-delay", "0"]);
     let mut cluster = Cluster::form(vec![start(), start()]);
     cluster.add_replica(Node::start(), 0);
     moves::open(&cluster[0], &cluster[1]);

@@ -1,6 +1,6 @@
 //! Every type crosses by DUMP and RESTORE, and by MIGRATE, from and to each peer.
 
-use crate::support::{Client, Node, Server};
+use crate::support::{Client, Node, ServerBinary};
 
 /// Commands that each build a value at `{t}k`, repeating what follows `|` with `#` counting up.
 pub const VALUES: &[&str] = &[
@@ -60,7 +60,7 @@ fn cross(from: &Node, to: &Node, what: &str) {
 
 fn cross_all(peer: &str) {
     let ours = Node::solo();
-    let theirs = Server::peer(peer).solo(&["--sanitize-dump-payload", "yes"]);
+    let theirs = ServerBinary::peer(peer).solo(&["--sanitize-dump-payload", "yes"]);
     for (from, to) in [(&ours, &theirs), (&theirs, &ours)] {
         for count in [1, 40, 3000] {
             for recipe in VALUES {
@@ -97,7 +97,7 @@ fn every_type_crosses_with_valkey_9() {
 #[ignore = "needs Redis 8.2 and Valkey 9.1"]
 fn a_hash_with_expiring_fields_is_refused_by_name_and_stays_where_it_was() {
     let ours = Node::solo();
-    for theirs in ["redis8", "valkey9"].map(|peer| Server::peer(peer).solo(&[])) {
+    for theirs in ["redis8", "valkey9"].map(|peer| ServerBinary::peer(peer).solo(&[])) {
         theirs.check("HSETEX k EX 5000 FIELDS 1 f v", ":1");
         let refusal = "-ERR Target instance replied with error: ERR Bad data format: a hash with expiring fields cannot be stored here";
         theirs.check(&format!("MIGRATE 127.0.0.1 {} k 0 60000", ours.port()), refusal);

@@ -1,11 +1,11 @@
 //! An Evenkeel node as a member of another server's cluster.
 
 use crate::keys;
-use crate::support::Server;
+use crate::support::ServerBinary;
 use crate::tools::{add_node, create, key_count, reshard};
 
 fn joins_takes_slots_and_gives_some_back(peer: &str) {
-    let mut cluster = create(&Server::peer(peer));
+    let mut cluster = create(&ServerBinary::peer(peer));
     keys::write(&cluster);
     add_node(&mut cluster);
 

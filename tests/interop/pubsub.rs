@@ -1,6 +1,6 @@
 //! Messages cross the bus to and from other servers.
 
-use crate::support::{Cluster, Node, Server, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, wait_until};
 
 /// Sends a short message and one of many pages.
 #[track_caller]
@@ -14,12 +14,12 @@ fn assert_crosses(prefix: &str, from: &Node, to: &Node) {
 }
 
 fn exchanges_messages(peer: &str) {
-    let mut cluster = Cluster::form(vec![Node::start(), Server::peer(peer).start(&[])]);
+    let mut cluster = Cluster::form(vec![Node::start(), ServerBinary::peer(peer).start(&[])]);
     assert_crosses("", &cluster[0], &cluster[1]);
     assert_crosses("", &cluster[1], &cluster[0]);
 
     // Sharded messages stay within a shard, so the peer must be our replica, if only in name.
-    let replica = Server::peer(peer).start(&[]);
+    let replica = ServerBinary::peer(peer).start(&[]);
     replica.meet(&cluster[0]);
     cluster.nodes.push(replica);
     cluster.settle();

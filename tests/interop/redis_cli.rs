@@ -3,13 +3,13 @@
 use std::process::Command;
 
 use crate::keys;
-use crate::support::{Cluster, Server, assert_contains, run, wait_until};
+use crate::support::{Cluster, ServerBinary, assert_contains, run, wait_until};
 use crate::tools::{add_node, cluster_tool, create, key_count, reshard, wait_until_check_passes};
 
 #[test]
 #[ignore = "needs redis-cli"]
 fn create_check_info_and_call() {
-    let cluster = create(&Server::evenkeel());
+    let cluster = create(&ServerBinary::evenkeel());
     let seed = cluster[1].address();
     keys::write(&cluster);
 

@@ -1,12 +1,13 @@
 //! `evenkeel split` on other servers, and through moves that go key by key.
 
 use crate::support::split::{Splitter, check_conflicts_are_found, end, move_away};
-use crate::support::{Cluster, Server, assert_contains};
+use crate::support::{Cluster, ServerBinary, assert_contains};
 
 #[test]
 #[ignore = "needs Redis 7 and Valkey 9"]
 fn a_split_follows_its_key_from_server_to_server() {
-    let servers = [Server::peer("redis7"), Server::evenkeel(), Server::peer("valkey9")];
+    let servers =
+        [ServerBinary::peer("redis7"), ServerBinary::evenkeel(), ServerBinary::peer("valkey9")];
     let cluster = Cluster::form(servers.iter().map(|server| server.start(&[])).collect());
     let key = "{b}big";
     let fields = 10_000;
@@ -29,7 +30,7 @@ fn a_split_follows_its_key_from_server_to_server() {
 #[test]
 #[ignore = "needs Redis 7"]
 fn scores_from_redis_are_exact() {
-    let node = Server::peer("redis7").solo(&[]);
+    let node = ServerBinary::peer("redis7").solo(&[]);
     let mut splitter = Splitter::new(&node, "ranks", 4);
     let script =
         "for i = 1, 300 do redis.call('zadd', KEYS[1], (i - 9) / 7 * 10 ^ (i - 150), i) end";
@@ -43,7 +44,7 @@ fn scores_from_redis_are_exact() {
 #[ignore = "needs Redis 7 and Valkey 9"]
 fn an_element_that_is_written_in_both_places_is_found_on_other_servers() {
     for peer in ["redis7", "valkey9"] {
-        check_conflicts_are_found(&Server::peer(peer).solo(&[]));
+        check_conflicts_are_found(&ServerBinary::peer(peer).solo(&[]));
     }
 }
 
@@ -51,7 +52,7 @@ fn an_element_that_is_written_in_both_places_is_found_on_other_servers() {
 #[ignore = "needs Redis 8 and Valkey 9"]
 fn a_hash_whose_fields_have_ttls_is_refused() {
     for peer in ["redis8", "valkey9"] {
-        let node = Server::peer(peer).solo(&[]);
+        let node = ServerBinary::peer(peer).solo(&[]);
         let [mut plain, mut expiring] = ["plain", "expiring"].map(|it| Splitter::new(&node, it, 2));
         plain.fill(3000);
         expiring.fill(3000);

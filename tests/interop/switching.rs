@@ -2,13 +2,13 @@
 
 use rustix::process::Signal;
 
-use crate::support::{Cluster, Node, Process, Server, assert_contains, wait_until};
+use crate::support::{Cluster, Node, Process, ServerBinary, assert_contains, wait_until};
 use crate::tools::{cluster_tool, create, python, wait_until_check_passes};
 
 const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
 
 /// Gives each of the three primaries a replica of another server, and promotes it.
-fn promote_replicas(cluster: &mut Cluster, server: &Server) {
+fn promote_replicas(cluster: &mut Cluster, server: &ServerBinary) {
     for index in 0..3 {
         let old = &cluster[index];
         let new = server.start(QUICK_SYNC);
@@ -43,14 +43,14 @@ fn remove_replicas(cluster: &mut Cluster) -> Vec<Node> {
 #[test]
 #[ignore = "needs redis-cli, redis-py and Redis 7.0"]
 fn a_redis_cluster_under_load_is_replaced_and_put_back_without_losing_a_write() {
-    let redis = Server::peer("redis7");
+    let redis = ServerBinary::peer("redis7");
     let mut cluster = create(&redis);
     let seed = cluster[0].address().to_string();
     let mut load = Process::spawn(python("counters.py").args([&seed, "10000"]));
     load.wait_for_output("incrementing");
 
     let mut removed = Vec::new();
-    for (server, is_evenkeel) in [(Server::evenkeel(), true), (redis, false)] {
+    for (server, is_evenkeel) in [(ServerBinary::evenkeel(), true), (redis, false)] {
         promote_replicas(&mut cluster, &server);
         // The client must have been redirected by each old node before that goes.
         for new in &cluster.nodes[3..] {
@@ -69,7 +69,7 @@ fn a_redis_cluster_under_load_is_replaced_and_put_back_without_losing_a_write() 
 #[ignore = "needs the three peers"]
 fn a_peer_that_restarts_empty_does_not_wipe_its_evenkeel_replica() {
     for peer in ["redis7", "redis8", "valkey9"] {
-        let mut primary = Server::peer(peer).solo(QUICK_SYNC);
+        let mut primary = ServerBinary::peer(peer).solo(QUICK_SYNC);
         let replica = Node::start();
         replica.replicate(&primary);
         primary.check("SET k v", "+OK");
@@ -85,7 +85,7 @@ fn a_peer_that_restarts_empty_does_not_wipe_its_evenkeel_replica() {
 #[ignore = "needs redis-cli and Redis 7.0"]
 fn redis_cli_fetches_a_snapshot_that_redis_loads() {
     let node = Node::solo();
-    let mut redis = Server::peer("redis7").solo(&[]);
+    let mut redis = ServerBinary::peer("redis7").solo(&[]);
     node.check("SET k v", "+OK");
     redis.kill();
     let mut fetch = std::process::Command::new("redis-cli");

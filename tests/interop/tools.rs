@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::{Cluster, Node, Process, Server, wait_until};
+use crate::support::{Cluster, Node, Process, ServerBinary, wait_until};
 
 pub fn project_file(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
@@ -23,7 +23,7 @@ pub fn cluster_tool(args: &str) -> Process {
 }
 
 #[track_caller]
-pub fn create(server: &Server) -> Cluster {
+pub fn create(server: &ServerBinary) -> Cluster {
     let cluster = Cluster { nodes: (0..3).map(|_| server.start(&[])).collect() };
     let addresses: Vec<_> = cluster.nodes.iter().map(|node| node.address().to_string()).collect();
     cluster_tool(&format!("create {}", addresses.join(" "))).succeed();

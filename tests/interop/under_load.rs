@@ -2,13 +2,13 @@
 
 use rustix::process::Signal;
 
-use crate::support::{Process, Server, assert_contains};
+use crate::support::{Process, ServerBinary, assert_contains};
 use crate::tools::{add_node, cluster_tool, create, key_count, python, wait_until_check_passes};
 
 #[test]
 #[ignore = "needs redis-cli and redis-py"]
 fn a_fourth_node_takes_its_share_with_no_error_and_no_lost_write() {
-    let mut cluster = create(&Server::evenkeel());
+    let mut cluster = create(&ServerBinary::evenkeel());
     let seed = cluster[0].address();
     let mut load = Process::spawn(python("counters.py").args([&seed.to_string(), "100000"]));
     load.wait_for_output("incrementing");

@@ -3,7 +3,7 @@
 use crate::files::copy;
 use crate::support::moves::{begin, fill, migrateslots, wait_for_end};
 use crate::support::writes::{Contents, Repeatable};
-use crate::support::{Cluster, Node, Server, assert_contains, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, assert_contains, wait_until};
 
 const PEERS: [&str; 3] = ["redis7", "redis8", "valkey9"];
 
@@ -18,7 +18,7 @@ fn check_refusal(source: &Node, target: &Node, reason: &str) {
 #[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
 fn a_target_that_is_not_evenkeel_is_refused_by_name() {
     for peer in PEERS {
-        let cluster = Cluster::form(vec![Node::start(), Server::peer(peer).start(&[])]);
+        let cluster = Cluster::form(vec![Node::start(), ServerBinary::peer(peer).start(&[])]);
         let reason = format!("the target {} is not an Evenkeel node", cluster[1].id());
         check_refusal(&cluster[0], &cluster[1], &reason);
     }
@@ -29,7 +29,7 @@ fn a_target_that_is_not_evenkeel_is_refused_by_name() {
 fn a_shard_with_a_replica_that_is_not_evenkeel_is_refused_by_name() {
     for (peer, side) in PEERS.into_iter().flat_map(|peer| [(peer, 0), (peer, 1)]) {
         let cluster = Cluster::start(2);
-        let replica = Server::peer(peer).start(&[]);
+        let replica = ServerBinary::peer(peer).start(&[]);
         replica.replicate(&cluster[side]);
         let reason = format!("replica {} is not an Evenkeel node", replica.address());
         check_refusal(&cluster[0], &cluster[1], &reason);
@@ -63,7 +63,7 @@ fn a_peer_opens_the_append_only_folders_of_both_sides() {
         node.client().send("SHUTDOWN");
         node.process.succeed();
         for peer in PEERS {
-            let mut reader = Server::peer(peer).solo(&[]);
+            let mut reader = ServerBinary::peer(peer).solo(&[]);
             reader.check("CLUSTER SAVECONFIG", "+OK");
             reader.kill();
             copy(&node.dir().join("appendonlydir"), &reader.dir().join("appendonlydir"));

@@ -6,11 +6,11 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use super::{Node, Process, Server, capture, wait_for, wait_until};
+use super::{Node, Process, ServerBinary, capture, wait_for, wait_until};
 
 /// Returns the command `evenkeel ARGS`.
 pub fn command(args: &str) -> Command {
-    let mut command = Server::evenkeel().command();
+    let mut command = ServerBinary::evenkeel().command();
     command.args(args.split(' '));
     command
 }

@@ -47,7 +47,7 @@ pub use cluster::Cluster;
 pub use dashboard::Dashboard;
 pub use in_process::InProcessNode;
 pub use metrics::MetricsPort;
-pub use node::{Node, Server};
+pub use node::{Node, ServerBinary};
 pub use partitions::PartitionProxy;
 pub use ports::Ports;
 pub use process::{Process, capture, run, run_unchecked};

@@ -12,20 +12,20 @@ use super::{Client, Ports, Process, Reply, wait_for, wait_until};
 
 /// A program that takes redis-server's arguments.
 #[derive(Clone, Debug)]
-pub struct Server(pub PathBuf);
+pub struct ServerBinary(pub PathBuf);
 
-impl Server {
-    pub fn evenkeel() -> Server {
-        Server(env!("CARGO_BIN_EXE_evenkeel").into())
+impl ServerBinary {
+    pub fn evenkeel() -> ServerBinary {
+        ServerBinary(env!("CARGO_BIN_EXE_evenkeel").into())
     }
 
     /// Finds `redis7`, `redis8` or `valkey9` in `$PEERS`, or else in `~/.cache/peers`.
     #[track_caller]
-    pub fn peer(name: &str) -> Server {
+    pub fn peer(name: &str) -> ServerBinary {
         let default = || env::home_dir().unwrap().join(".cache/peers");
         let path = env::var_os("PEERS").map_or_else(default, PathBuf::from).join(name);
         assert!(path.exists(), "{} is missing: run .ci/install-peers", path.display());
-        Server(path)
+        ServerBinary(path)
     }
 
     pub fn command(&self) -> Command {
@@ -94,7 +94,7 @@ impl Node {
 
     #[track_caller]
     pub fn start_with(args: &[&str]) -> Node {
-        Server::evenkeel().start(args)
+        ServerBinary::evenkeel().start(args)
     }
 
     /// Starts an Evenkeel node that owns every slot.
@@ -105,7 +105,7 @@ impl Node {
 
     #[track_caller]
     pub fn solo_with(args: &[&str]) -> Node {
-        Server::evenkeel().solo(args)
+        ServerBinary::evenkeel().solo(args)
     }
 
     pub fn port(&self) -> u16 {

@@ -1,6 +1,6 @@
 //! Three primaries with a replica each, for tests of failover.
 
-use super::{Cluster, Node, Server, wait_until};
+use super::{Cluster, Node, ServerBinary, wait_until};
 
 /// A node timeout that is long enough that a busy machine fails no node by itself.
 pub const NODE_TIMEOUT: [&str; 2] = ["--cluster-node-timeout", "3000"];
@@ -9,8 +9,8 @@ impl Cluster {
     /// Starts three shards. Nodes 0 to 2 are the primaries, and 3 to 5 their replicas. The first
     /// primary has the key `b`, in slot 3300, with the value 1.
     #[track_caller]
-    pub fn replicated(servers: [&Server; 6]) -> Cluster {
-        let start = |server: &&Server| {
+    pub fn replicated(servers: [&ServerBinary; 6]) -> Cluster {
+        let start = |server: &&ServerBinary| {
             server.start(&[NODE_TIMEOUT, ["--repl-diskless-sync-delay", "0"]].concat())
         };
         let mut cluster = Cluster::form(servers[..3].iter().map(start).collect());

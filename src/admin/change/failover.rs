@@ -44,7 +44,11 @@ pub enum FailoverMode {
 
 impl Failover {
     /// Plans to promote `node`.
-    pub fn to(topology: &Topology, node: &NodeInfo, mode: FailoverMode) -> Result<Failover> {
+    pub fn plan_promoting(
+        topology: &Topology,
+        node: &NodeInfo,
+        mode: FailoverMode,
+    ) -> Result<Failover> {
         let has_no_keys = node.report()?.keys == 0;
         let primary = topology.primary_of(node);
         if node.row.is_replica && primary.is_none() {
@@ -80,7 +84,11 @@ impl Failover {
 
     /// Plans to replace `primary` with its best replica: one that is in sync, or else the one with
     /// the highest replication offset.
-    pub fn from(topology: &Topology, primary: &NodeInfo, mode: FailoverMode) -> Result<Failover> {
+    pub fn plan_replacing(
+        topology: &Topology,
+        primary: &NodeInfo,
+        mode: FailoverMode,
+    ) -> Result<Failover> {
         if primary.row.is_replica {
             fail!("{} is a replica; to promote it, name it with --to", primary.peer);
         }
@@ -88,7 +96,7 @@ impl Failover {
             if it.is_linked() { Some(u64::MAX) } else { it.number("slave_repl_offset") }
         };
         match topology.replicas_of(primary).filter(|it| it.is_reachable()).max_by_key(rank) {
-            Some(replica) => Failover::to(topology, replica, mode),
+            Some(replica) => Failover::plan_promoting(topology, replica, mode),
             None if is_replaced(topology, primary) => Ok(Failover {
                 node: None,
                 replaces: None,

@@ -163,9 +163,11 @@ impl FailOver {
         let plan = async || {
             let topology = fetch_topology(access, &self.addr).await?;
             match (&self.to, &self.from) {
-                (Some(replica), _) => Failover::to(&topology, topology.find(replica).await?, mode),
+                (Some(replica), _) => {
+                    Failover::plan_promoting(&topology, topology.find(replica).await?, mode)
+                }
                 (_, Some(primary)) => {
-                    Failover::from(&topology, topology.find(primary).await?, mode)
+                    Failover::plan_replacing(&topology, topology.find(primary).await?, mode)
                 }
                 _ => unreachable!("clap requires one of them"),
             }

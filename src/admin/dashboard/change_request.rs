@@ -125,9 +125,9 @@ impl ChangeRequest {
                 let node = topology.find(node).await?;
                 let mode = mode.unwrap_or(FailoverMode::Orderly);
                 if node.row.is_replica {
-                    Failover::to(topology, node, mode)?.into()
+                    Failover::plan_promoting(topology, node, mode)?.into()
                 } else {
-                    Failover::from(topology, node, mode)?.into()
+                    Failover::plan_replacing(topology, node, mode)?.into()
                 }
             }
             ChangeRequest::Auto { mode } => AutoSwitch::plan(topology, *mode)?.into(),

@@ -49,9 +49,9 @@ impl Addresses {
     }
 
     /// Makes later connections use the inner addresses, if we are on the nodes' side of the NAT and
-    /// so may have no route to the outer ones. We are if nothing translated the address at which
-    /// `connection` called node `id`.
-    pub async fn record_shortcuts(
+    /// so may have no route to the outer ones. We are on that side if the `laddr` in node `id`'s
+    /// CLIENT INFO is the address that `connection` dialled.
+    pub async fn prefer_inner_addresses(
         &self,
         access: &Access,
         connection: &mut Connection,

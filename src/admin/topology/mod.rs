@@ -101,7 +101,7 @@ impl Topology {
         let me = report.view.me().clone();
         if report.server.is_evenkeel() {
             let addresses = Addresses::fetch(&mut connection).await?;
-            addresses.record_shortcuts(access, &mut connection, &me.id).await?;
+            addresses.prefer_inner_addresses(access, &mut connection, &me.id).await?;
         }
         Ok(NodeInfo::new(&me, Some(connection.address), Ok(report)))
     }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::line::{LineError, NodeLine, OpenSlotField, invalid, parse_slot_range};
-use crate::cluster::handover::Handover;
 use crate::cluster::message::NodeFlags;
 use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use crate::cluster::node::{Address, ClusterNode, Health, Role, Trust};
-use crate::cluster::open_slots::OpenSlots;
+use crate::cluster::open_slots::UnfinishedMoves;
 use crate::cluster::ownership::OpenSlot;
 use crate::cluster::proof::SecretKey;
+use crate::cluster::slot_defence::DefendedSlots;
 use crate::cluster::slot_move::MoveRecord;
 use crate::slot::{Slot, SlotSet};
 use crate::util::time::UnixMillis;
@@ -19,7 +19,7 @@ pub struct SavedState {
     pub(in crate::cluster) my_id: NodeId,
     pub(in crate::cluster) nodes: BTreeMap<NodeId, ClusterNode>,
     pub(in crate::cluster) open_slots: BTreeMap<Slot, OpenSlot>,
-    pub(in crate::cluster) primary_open_slots: OpenSlots,
+    pub(in crate::cluster) primary_open_slots: UnfinishedMoves,
     pub(in crate::cluster) slot_moves: Vec<MoveRecord>,
     pub(in crate::cluster) unconfirmed: SlotSet,
     pub(in crate::cluster) current_epoch: Epoch,
@@ -73,7 +73,7 @@ impl SavedState {
             current_epoch: nodes.values().map(|node| node.epoch).max().unwrap_or_default(),
             nodes,
             open_slots: BTreeMap::new(),
-            primary_open_slots: OpenSlots::default(),
+            primary_open_slots: UnfinishedMoves::default(),
             slot_moves: Vec::new(),
             unconfirmed: SlotSet::default(),
             last_vote_epoch: Epoch(0),
@@ -151,7 +151,7 @@ impl SavedState {
             "unconfirmedSlots" => self.unconfirmed = &slot_list(value)? - mine,
             "inherited" if self.nodes[&self.my_id].is_replica() => {
                 self.primary_open_slots =
-                    OpenSlots::parse(value.as_bytes()).ok_or(invalid("open slots", value))?;
+                    UnfinishedMoves::parse(value.as_bytes()).ok_or(invalid("open slots", value))?;
             }
             "transfer" => {
                 self.slot_moves.push(MoveRecord::parse(value).ok_or(invalid("transfer", value))?)
@@ -185,7 +185,7 @@ impl SavedState {
                 let (peer, slots) = value.split_once(':').ok_or(invalid("handover", value))?;
                 let slots = &slot_list(slots)? & mine;
                 if let Some(peer) = self.nodes.get_mut(&node_id(peer)?) {
-                    peer.handover = Some(Handover::of(slots));
+                    peer.defended = Some(DefendedSlots::of(slots));
                 }
             }
             _ => {}
@@ -194,17 +194,17 @@ impl SavedState {
     }
 }
 
-impl OpenSlots {
+impl UnfinishedMoves {
     /// Parses the comma-separated list that `Display` writes.
-    pub fn parse(word: &[u8]) -> Option<OpenSlots> {
-        let mut slots = OpenSlots::default();
+    pub fn parse(word: &[u8]) -> Option<UnfinishedMoves> {
+        let mut slots = UnfinishedMoves::default();
         for part in str::from_utf8(word).ok()?.split_terminator(',') {
             if let Some(field) = OpenSlotField::parse(part) {
                 slots.open.insert(field.slot, open_slot(&field).ok()?);
             } else if let Some(record) = MoveRecord::parse(part) {
                 slots.slot_moves.push(record);
             } else {
-                slots.taken |= &slot_list(part).ok()?;
+                slots.defended |= &slot_list(part).ok()?;
             }
         }
         Some(slots)

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use super::FLAG_NAMES;
 use crate::cluster::endpoints::{ClientAddress, ClientConnection};
 use crate::cluster::node::Trust;
-use crate::cluster::open_slots::OpenSlots;
+use crate::cluster::open_slots::UnfinishedMoves;
 use crate::cluster::ownership::OpenSlot;
 use crate::cluster::{Cluster, ClusterNode, Host};
 use crate::slot::{Slot, SlotSet};
@@ -60,7 +60,7 @@ impl Cluster {
         if self.uses_leases() {
             write!(out, " leases yes")?;
         }
-        if self.primary_open_slots != OpenSlots::default() {
+        if self.primary_open_slots != UnfinishedMoves::default() {
             write!(out, " inherited {}", self.primary_open_slots)?;
         }
         for record in self.move_records() {
@@ -78,8 +78,8 @@ impl Cluster {
             if node.promises.voted_for_at.is_some() {
                 write!(out, " votedFor {}", node.id)?;
             }
-            if let Some(handover) = &node.handover {
-                write_runs(out, &format!(" handover {}:", node.id), handover.slots(), ",")?;
+            if let Some(defended) = &node.defended {
+                write_runs(out, &format!(" handover {}:", node.id), defended.slots(), ",")?;
             }
         }
         writeln!(out)
@@ -110,10 +110,10 @@ impl Cluster {
     }
 }
 
-impl fmt::Display for OpenSlots {
+impl fmt::Display for UnfinishedMoves {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut word = String::new();
-        write_runs(&mut word, ",", &self.taken, ",")?;
+        write_runs(&mut word, ",", &self.defended, ",")?;
         for (&slot, &open) in &self.open {
             write_open_slot(&mut word, ",", slot, open)?;
         }

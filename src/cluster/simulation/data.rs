@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::World;
 use crate::cluster::Route;
 use crate::cluster::desired_role::{DataState, DataStatus};
-use crate::cluster::open_slots::OpenSlots;
+use crate::cluster::open_slots::UnfinishedMoves;
 use crate::slot::Slot;
 
 /// One of a slot's keys.
@@ -90,8 +90,8 @@ impl World {
             data.keys = theirs.keys.clone();
             data.data_status.offset = theirs.data_status.offset;
             data.data_status.data = DataState::LinkUp;
-            let word = self.view(source).open_slots().to_string();
-            let open = OpenSlots::parse(word.as_bytes()).unwrap();
+            let word = self.view(source).unfinished_moves().to_string();
+            let open = UnfinishedMoves::parse(word.as_bytes()).unwrap();
             self.servers[index].cluster.as_mut().unwrap().set_primary_open_slots(open);
         } else if data.data_status.data == DataState::LinkUp && self.view(index).me().is_replica() {
             data.data_status.data = DataState::LinkDown(self.now);

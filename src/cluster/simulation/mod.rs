@@ -366,7 +366,7 @@ impl World {
                     (node.role, &node.slots) == (truth.role, &truth.slots)
                         && (truth.is_replica() || node.epoch == truth.epoch)
                         && !view.primary_of(node).is_replica()
-                        && node.handover.is_none()
+                        && node.defended.is_none()
                         && !node.has_failed()
                         && !(is_other && are_primaries && truth.epoch == view.me().epoch)
                 })

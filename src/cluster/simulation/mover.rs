@@ -352,7 +352,7 @@ impl MoveSimulation {
         {
             return;
         }
-        let open_slots = view.open_slots();
+        let open_slots = view.unfinished_moves();
         if self.world.view(server).primary_open_slots != open_slots {
             return self.change(server, |it| it.set_primary_open_slots(open_slots));
         }

@@ -127,7 +127,7 @@ impl Cluster {
                 }
                 _ if is_offered_since => continue,
                 _ if (&slots - &self.me().slots).is_empty() => {
-                    self.begin_handovers(&slots);
+                    self.defend_slots(&slots);
                     MoveStage::Taken
                 }
                 // Before that mark, the third shard may just be an earlier owner.

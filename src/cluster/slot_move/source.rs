@@ -154,7 +154,7 @@ impl Cluster {
             _ if partner.is_some_and(|node| node.has_failed()) => "the target has failed",
             MoveStage::Settling if !self.is_still_defended(slot_move) => {
                 for node in self.nodes.values_mut() {
-                    node.end_handover(&slot_move.slots);
+                    node.stop_defending(&slot_move.slots);
                 }
                 return self.enter_stage(slot_move.id, MoveStage::Announcing);
             }

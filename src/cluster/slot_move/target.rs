@@ -87,7 +87,7 @@ impl Cluster {
     pub(super) fn take_ownership(&mut self, slot_move: &SlotMove) {
         self.assign(&slot_move.slots, Some(self.my_id));
         self.bump_epoch();
-        self.begin_handovers(&slot_move.slots);
+        self.defend_slots(&slot_move.slots);
         self.enter_stage(slot_move.id, MoveStage::Taken);
         self.broadcast_pending = true;
     }

@@ -135,7 +135,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// Replies with a line of CLIENT LIST for each wanted connection.
 fn write_client_list(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
-    ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
+    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
     let clients = ctx.node.clients.list();
     let lines = clients
         .iter()
@@ -224,7 +224,7 @@ fn is_address(address: SocketAddr, text: &[u8]) -> bool {
 fn close_clients(ctx: &mut NodeCtx, victims: &[Arc<Client>]) {
     for victim in victims {
         if victim.id == ctx.session.client.id {
-            ctx.session.output.is_closing = true;
+            ctx.session.output.ends_requests = true;
         } else {
             ctx.node.clients.kill(victim);
         }

@@ -122,7 +122,7 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.release_locks();
         let aof_offset = ctx.node.store.feed.aof_offset();
         let progress = &ctx.node.persistence.aof.progress;
-        ctx.session.output.hold_until(progress.wait_until_durable(aof_offset));
+        ctx.session.output.hold_until(progress.wait_until_persisted(aof_offset));
         save_after_flush(ctx);
     }
     reply_once_saved(ctx, "OK")
@@ -230,7 +230,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
         // whether any slot is open.
         ctx.locks.try_lock_multi_slot()?;
     }
-    let offset_before = ctx.node.store.feed.end();
+    let offset_before = ctx.node.store.feed.repl_offset();
     ctx.with_slot(slot, |db| {
         shared.change(|cluster| {
             if cluster.me().is_replica() {
@@ -255,7 +255,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
         })
     })??;
     // Telling replicas of open slots advances the replication offset, and WAIT must cover that.
-    let offset = ctx.node.store.feed.end();
+    let offset = ctx.node.store.feed.repl_offset();
     if offset != offset_before {
         ctx.session.writes.set_last_commit(Some(offset));
     }

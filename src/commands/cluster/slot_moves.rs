@@ -234,7 +234,7 @@ fn import(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     ctx.session.kind =
         ClientKind::SlotImport(Box::new(ImportRequest { id, source, slots, bytes, may_evict }));
-    ctx.session.output.is_closing = true;
+    ctx.session.output.ends_requests = true;
     Ok(())
 }
 

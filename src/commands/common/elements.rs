@@ -94,7 +94,7 @@ pub fn write_all<T: Elements>(
 pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str>) -> Result {
     if args.len() == 2 {
         let seed = fastrand::u64(..);
-        match ctx.db.get::<T>(&args[1])? {
+        match ctx.db.read_as::<T>(&args[1])? {
             Some(collection) => write_from(ctx.reply, collection, move |reply, collection| {
                 let mut seed = seed;
                 let element = with_seed(&mut seed, || collection.random_element());
@@ -115,7 +115,7 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
     if with_values && wanted.abs() > i64::MAX / 2 {
         return Err(Error::new("value is out of range"));
     }
-    let Some(collection) = ctx.db.get::<T>(&args[1])? else {
+    let Some(collection) = ctx.db.read_as::<T>(&args[1])? else {
         ctx.reply.array(0);
         return Ok(());
     };

@@ -58,7 +58,7 @@ pub type Scanner<T> = fn(&T, u64, usize, &mut dyn FnMut(&[u8], Option<&[u8]>)) -
 /// Runs HSCAN, SSCAN or ZSCAN.
 pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanner<T>) -> Result {
     let cursor = parse_cursor(&args[2])? % (1 << CURSOR_BITS);
-    let Some(collection) = ctx.db.get::<T>(&args[1])? else {
+    let Some(collection) = ctx.db.read_as::<T>(&args[1])? else {
         write_page(ctx.reply, 0, |reply| reply.array(0));
         return Ok(());
     };

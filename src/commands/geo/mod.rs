@@ -52,7 +52,7 @@ fn geodist(ctx: &mut Ctx, args: Args) -> Result {
         5 => parse_unit(args, 4)?,
         _ => return Err(Error::Syntax),
     };
-    let set = ctx.db.get(&args[1])?;
+    let set = ctx.db.read_as(&args[1])?;
     match position(set, &args[2]).zip(position(set, &args[3])) {
         Some((from, to)) => write_distance(ctx.reply, from.metres_to(to) / unit),
         None => ctx.reply.null(),
@@ -78,7 +78,7 @@ fn geopos(ctx: &mut Ctx, args: Args) -> Result {
 /// Replies with an array, and calls `write` with each member's position, or `None` if it is
 /// missing.
 fn list_positions(ctx: &mut Ctx, args: Args, write: fn(&mut Reply, Option<Point>)) -> Result {
-    let set = ctx.db.get(&args[1])?;
+    let set = ctx.db.read_as(&args[1])?;
     ctx.reply.array(args.len() - 2);
     args.from(2).iter().for_each(|member| write(ctx.reply, position(set, member)));
     Ok(())

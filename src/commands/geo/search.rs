@@ -94,7 +94,7 @@ fn source_and_destination(args: Args) -> Vec<usize> {
 /// The command table above lists the options of each.
 fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
     let mut request = SearchRequest::new(form, may_store);
-    let set = ctx.db.get::<SortedSet>(&args[request.source()])?;
+    let set = ctx.db.read_as::<SortedSet>(&args[request.source()])?;
     request.parse(args, set)?;
     let found = match (set, request.centre, request.shape) {
         (Some(set), Some(centre), Some((shape, unit))) => {

@@ -92,7 +92,7 @@ fn persist(ctx: &mut Ctx, args: Args) -> Result {
 /// EXPIRETIME key
 /// PEXPIRETIME key
 fn ttl(ctx: &mut Ctx, args: Args, format: ExpireFormat) -> Result {
-    match ctx.db.inspect(&args[1]).map(|entry| entry.deadline()) {
+    match ctx.db.read_no_touch(&args[1]).map(|entry| entry.deadline()) {
         None => ctx.reply.integer(-2),
         Some(None) => ctx.reply.integer(-1),
         Some(Some(deadline)) => ctx.reply.integer(format.amount(deadline, ctx.db.now())),

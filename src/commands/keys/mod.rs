@@ -78,7 +78,7 @@ fn del(ctx: &mut Ctx, args: Args) -> Result {
 
 /// EXISTS key...
 fn exists(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(args.from(1).iter().filter_map(|key| ctx.db.inspect(key)).count());
+    ctx.reply.integer(args.from(1).iter().filter_map(|key| ctx.db.read_no_touch(key)).count());
     Ok(())
 }
 
@@ -92,7 +92,7 @@ fn touch(ctx: &mut Ctx, args: Args) -> Result {
 
 /// TYPE key
 fn type_of(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.status(ctx.db.inspect(&args[1]).map_or("none", Entry::type_name));
+    ctx.reply.status(ctx.db.read_no_touch(&args[1]).map_or("none", Entry::type_name));
     Ok(())
 }
 

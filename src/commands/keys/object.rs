@@ -32,7 +32,7 @@ pub fn command() -> Command {
 
 /// OBJECT ENCODING key
 fn encoding(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.bulk_or_null(ctx.db.inspect(&args[2]).map(encoding_name));
+    ctx.reply.bulk_or_null(ctx.db.read_no_touch(&args[2]).map(encoding_name));
     Ok(())
 }
 
@@ -78,7 +78,7 @@ fn idletime(ctx: &mut Ctx, args: Args) -> Result {
 /// Returns a key's LFU or LRU data, or `None` if it is missing. As in Redis, it fails unless the
 /// `maxmemory-policy` tracks the kind that is asked for.
 fn usage(ctx: &Ctx, args: Args, by_frequency: bool) -> Result<Option<KeyUsage>> {
-    let usage = ctx.db.inspect(&args[2]).map(Entry::usage);
+    let usage = ctx.db.read_no_touch(&args[2]).map(Entry::usage);
     if usage.is_none() || ctx.settings.maxmemory_policy.is_by_frequency() == by_frequency {
         return Ok(usage);
     }
@@ -91,7 +91,7 @@ fn usage(ctx: &Ctx, args: Args, by_frequency: bool) -> Result<Option<KeyUsage>> 
 
 /// OBJECT REFCOUNT key
 fn refcount(ctx: &mut Ctx, args: Args) -> Result {
-    match ctx.db.inspect(&args[2]) {
+    match ctx.db.read_no_touch(&args[2]) {
         Some(_) => ctx.reply.integer(1),
         None => ctx.reply.null(),
     }

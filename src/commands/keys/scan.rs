@@ -131,7 +131,7 @@ fn try_random_key(ctx: &mut NodeCtx, allows_expired: bool) -> Option<Result<Opti
         false
     })?;
     let picked = ctx.with_slot(slot, |db| {
-        let pick = |_| db.table().random().filter(|entry| allows_expired || db.is_live(entry));
+        let pick = |_| db.table().random().filter(|entry| allows_expired || db.check_live(entry));
         let key = (0..64).find_map(pick).map(|entry| Some(entry.key().to_vec()));
         db.end_command();
         key

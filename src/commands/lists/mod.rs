@@ -106,7 +106,7 @@ fn in_direction<I: DoubleEndedIterator>(items: I, reversed: bool) -> impl Iterat
 
 /// LLEN key
 fn llen(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(ctx.db.get::<List>(&args[1])?.map_or(0, List::len));
+    ctx.reply.integer(ctx.db.read_as::<List>(&args[1])?.map_or(0, List::len));
     Ok(())
 }
 
@@ -118,7 +118,7 @@ fn range_at(list: &List, index: i64) -> Option<Range<usize>> {
 
 /// LINDEX key index
 fn lindex(ctx: &mut Ctx, args: Args) -> Result {
-    match ctx.db.get::<List>(&args[1])? {
+    match ctx.db.read_as::<List>(&args[1])? {
         Some(list) => {
             let range = range_at(list, args.integer(2)?).unwrap_or(0..0);
             write_one(ctx.reply, list, range);
@@ -131,7 +131,7 @@ fn lindex(ctx: &mut Ctx, args: Args) -> Result {
 /// LRANGE key start stop
 fn lrange(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
-    match ctx.db.get::<List>(&args[1])? {
+    match ctx.db.read_as::<List>(&args[1])? {
         Some(list) => write_range(ctx.reply, list, index_range(start, stop, list.len()), false),
         None => ctx.reply.array(0),
     }
@@ -171,7 +171,7 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
             matches.skip(rank.unsigned_abs() as usize - 1).take(count.map_or(1, unlimited_if_zero));
         block_in_place_if(is_slow_to_search(list), || matches.collect::<Vec<_>>())
     };
-    let indexes = ctx.db.get::<List>(&args[1])?.map(search).unwrap_or_default();
+    let indexes = ctx.db.read_as::<List>(&args[1])?.map(search).unwrap_or_default();
     match count {
         Some(_) => ctx.reply.array(indexes.len()),
         None if indexes.is_empty() => ctx.reply.null(),
@@ -183,7 +183,7 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
 
 /// LSET key index element
 fn lset(ctx: &mut Ctx, args: Args) -> Result {
-    let list = ctx.db.peek_at::<List>(&args[1])?.ok_or(Error::NoSuchKey)?;
+    let list = ctx.db.peek_as::<List>(&args[1])?.ok_or(Error::NoSuchKey)?;
     let range = range_at(list, args.integer(2)?).ok_or(Error::new("index out of range"))?;
     ctx.db.edit(&args[1], |list: &mut List| {
         list.remove(range.clone(), ctx.settings.list_limits());

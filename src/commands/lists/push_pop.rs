@@ -165,7 +165,7 @@ fn pop_with(
 ///
 /// LPUSHX and RPUSHX are the same, but do not create the list.
 fn push(ctx: &mut Ctx, args: Args, end: ListEnd, may_create: bool) -> Result {
-    let allowed = may_create || ctx.db.peek_at::<List>(&args[1])?.is_some();
+    let allowed = may_create || ctx.db.peek_as::<List>(&args[1])?.is_some();
     let len = if allowed { push_all(ctx, &args[1], end, args.from(2).iter())? } else { 0 };
     ctx.reply.integer(len);
     Ok(())
@@ -239,7 +239,7 @@ fn move_element(
 ) -> Result {
     let deadline =
         timeout_at.map(|position| deadline_in_seconds(ctx, args, position)).transpose()?;
-    let source = ctx.db.peek_at::<List>(&args[1])?;
+    let source = ctx.db.peek_as::<List>(&args[1])?;
     let Some(element) = source.and_then(|list| list.range(from.range(list, 1)).next()) else {
         ctx.reply.null();
         ctx.block = deadline.map(|deadline| BlockSpec::on::<List>(1..2, deadline));

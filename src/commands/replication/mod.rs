@@ -62,7 +62,7 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len().is_multiple_of(2) {
         return Err(Error::Syntax);
     }
-    let request = ctx.session.kind.sync_request();
+    let request = ctx.session.kind.mark_as_replica();
     for at in (2..args.len()).step_by(2) {
         match &args[at - 1].to_ascii_lowercase()[..] {
             b"listening-port" => request.port = args.integer_within(at, 0..=65_535)? as u16,
@@ -121,8 +121,8 @@ fn request_sync(ctx: &mut NodeCtx, command: SyncCommand) -> Result {
     } else if node.store.state().contains(NodeState::FOLLOWING) {
         return Err(Error::Wait(WaitReason::RoleChange));
     }
-    ctx.session.kind.sync_request().command = Some(command);
-    ctx.session.output.is_closing = true;
+    ctx.session.kind.mark_as_replica().command = Some(command);
+    ctx.session.output.ends_requests = true;
     Ok(())
 }
 
@@ -130,7 +130,7 @@ fn request_sync(ctx: &mut NodeCtx, command: SyncCommand) -> Result {
 fn role(ctx: &mut NodeCtx, _: Args) -> Result {
     let node = ctx.node;
     let reply = &mut *ctx.reply;
-    let offset = node.store.feed.end().0;
+    let offset = node.store.feed.repl_offset().0;
     let Some(primary) = node.cluster.desired_role().borrow().primary.clone() else {
         let replicas = node.replication.replicas.borrow();
         let online = replicas.values().filter(|replica| replica.is_online());

@@ -59,7 +59,7 @@ fn wait_for(ctx: &mut NodeCtx, wanted: WantedAcks, deadline: UnixMillis) -> Resu
     ctx.announce_writes();
     let writes = &mut ctx.session.writes;
     // The replication offset may have gone back since the connection's last write.
-    writes.repl_offset = writes.repl_offset.min(node.store.feed.end());
+    writes.repl_offset = writes.repl_offset.min(node.store.feed.repl_offset());
     let acks = WriteAcks {
         wanted,
         repl_offset: writes.repl_offset,

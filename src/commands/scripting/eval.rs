@@ -64,7 +64,7 @@ fn evaluate(ctx: &mut NodeCtx, args: Args, digest: Digest, source: Option<&[u8]>
             Err(text) => return refuse(ctx, args, Error::new(text)),
         };
         if may_be_new {
-            ctx.advance_repl_offset();
+            ctx.ping_replicas();
         }
         let script = Script { kind: ScriptKind::Eval, name: &digest.0, needs, args, key_count };
         script.lock(ctx)?;
@@ -83,7 +83,7 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     cache.with_interpreter(ctx.session.client.worker, |interpreter| {
         interpreter.prepare(cache, digest, Some(&args[2])).map(drop).map_err(Error::new)
     })?;
-    ctx.advance_repl_offset();
+    ctx.ping_replicas();
     ctx.reply.bulk(digest.0);
     Ok(())
 }
@@ -105,7 +105,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::new("SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
     ctx.node.scripts.cache.flush();
-    ctx.advance_repl_offset();
+    ctx.ping_replicas();
     ctx.reply.ok();
     Ok(())
 }

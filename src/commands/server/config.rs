@@ -120,7 +120,7 @@ fn reload_tls(
 
 /// CONFIG RESETSTAT
 fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
+    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
     ctx.node.reset_counts();
     ctx.reply.ok();
     Ok(())

@@ -38,7 +38,7 @@ const SECTIONS: &[(&str, Section)] = &[
 
 /// INFO [section...]
 fn info(ctx: &mut NodeCtx, args: Args) -> Result {
-    ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
+    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
     let is_named = |word: &str| (1..args.len()).any(|position| args.is(position, word));
     let wants_all = is_named("all") || is_named("everything");
     let wants_default = args.len() == 1 || is_named("default");

@@ -168,7 +168,7 @@ fn advice(event: LatencyEvent) -> &'static str {
 
 /// LATENCY HISTOGRAM [command...]
 fn histogram(ctx: &mut NodeCtx, args: Args) -> Result {
-    ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
+    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
     let table = &ctx.node.commands;
     let mut chosen = BTreeMap::new();
     if args.len() == 2 {

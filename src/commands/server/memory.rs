@@ -91,7 +91,8 @@ fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
     let used = footprint.used();
     let overhead = &footprint.overhead;
     let waste = system::resident_bytes().unwrap_or(0).saturating_sub(used);
-    // Each has the bytes that are used for something, the most that is normal, and the advice.
+    // Each has the bytes that are used for something, the most that is normal, and the advice, which
+    // follows "N MB " in the reply.
     let signs = [
         (
             waste,

@@ -140,10 +140,10 @@ fn propagate_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
 /// SMOVE source destination member
 fn smove(ctx: &mut Ctx, args: Args) -> Result {
     let (from, to, member) = (&args[1], &args[2], &args[3]);
-    let source = ctx.db.peek_at::<Set>(from)?;
+    let source = ctx.db.peek_as::<Set>(from)?;
     if source.is_some() {
         // Check the destination's type before anything changes.
-        ctx.db.peek_at::<Set>(to)?;
+        ctx.db.peek_as::<Set>(to)?;
     }
     let is_member = source.is_some_and(|set| set.contains(member));
     if is_member && from != to {
@@ -159,19 +159,19 @@ fn smove(ctx: &mut Ctx, args: Args) -> Result {
 
 /// SCARD key
 fn scard(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(ctx.db.get::<Set>(&args[1])?.map_or(0, Set::len));
+    ctx.reply.integer(ctx.db.read_as::<Set>(&args[1])?.map_or(0, Set::len));
     Ok(())
 }
 
 /// SISMEMBER key member
 fn sismember(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.flag(ctx.db.get::<Set>(&args[1])?.is_some_and(|set| set.contains(&args[2])));
+    ctx.reply.flag(ctx.db.read_as::<Set>(&args[1])?.is_some_and(|set| set.contains(&args[2])));
     Ok(())
 }
 
 /// SMISMEMBER key member...
 fn smismember(ctx: &mut Ctx, args: Args) -> Result {
-    let set = ctx.db.get::<Set>(&args[1])?;
+    let set = ctx.db.read_as::<Set>(&args[1])?;
     ctx.reply.array(args.len() - 2);
     for member in args.from(2).iter() {
         ctx.reply.flag(set.is_some_and(|set| set.contains(member)));
@@ -181,7 +181,7 @@ fn smismember(ctx: &mut Ctx, args: Args) -> Result {
 
 /// SMEMBERS key
 fn smembers(ctx: &mut Ctx, args: Args) -> Result {
-    write_members(ctx.reply, ctx.db.get::<Set>(&args[1])?.unwrap_or(&Set::default()));
+    write_members(ctx.reply, ctx.db.read_as::<Set>(&args[1])?.unwrap_or(&Set::default()));
     Ok(())
 }
 

@@ -43,7 +43,7 @@ pub fn commands() -> Vec<Command> {
 
 /// ZCARD key
 fn zcard(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(ctx.db.get::<SortedSet>(&args[1])?.map_or(0, SortedSet::len));
+    ctx.reply.integer(ctx.db.read_as::<SortedSet>(&args[1])?.map_or(0, SortedSet::len));
     Ok(())
 }
 
@@ -59,13 +59,13 @@ fn zrem(ctx: &mut Ctx, args: Args) -> Result {
 
 /// ZSCORE key member
 fn zscore(ctx: &mut Ctx, args: Args) -> Result {
-    write_score(ctx.reply, ctx.db.get(&args[1])?, &args[2]);
+    write_score(ctx.reply, ctx.db.read_as(&args[1])?, &args[2]);
     Ok(())
 }
 
 /// ZMSCORE key member...
 fn zmscore(ctx: &mut Ctx, args: Args) -> Result {
-    let set = ctx.db.get(&args[1])?;
+    let set = ctx.db.read_as(&args[1])?;
     ctx.reply.array(args.len() - 2);
     args.from(2).iter().for_each(|member| write_score(ctx.reply, set, member));
     Ok(())
@@ -87,7 +87,7 @@ fn zrank(ctx: &mut Ctx, args: Args, reverse: bool) -> Result {
         4 => return Err(Error::Syntax),
         _ => return Err(Error::Arity),
     };
-    let found = ctx.db.get::<SortedSet>(&args[1])?.and_then(|set| {
+    let found = ctx.db.read_as::<SortedSet>(&args[1])?.and_then(|set| {
         let (rank, score) = set.rank_and_score(&args[2])?;
         Some((if reverse { set.len() - 1 - rank } else { rank }, score))
     });

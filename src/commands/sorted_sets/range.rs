@@ -72,7 +72,7 @@ pub fn commands() -> Vec<Command> {
 fn zrange(ctx: &mut Ctx, args: Args, fixed: Option<(RangeBy, bool)>) -> Result {
     let query = RangeQuery::parse(args.from(2), fixed, true)?;
     let format = ReplyFormat::for_protocol(query.with_scores, ctx.reply);
-    match ctx.db.get::<SortedSet>(&args[1])? {
+    match ctx.db.read_as::<SortedSet>(&args[1])? {
         Some(set) => format.write(ctx.reply, set, query.ranks(set), query.reverse),
         None => ctx.reply.array(0),
     }
@@ -84,7 +84,7 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
     let query = RangeQuery::parse(args.from(3), None, false)?;
     let mut result = SortedSet::default();
     let mut stored_ranks = 0..0;
-    if let Some(set) = ctx.db.get::<SortedSet>(&args[2])? {
+    if let Some(set) = ctx.db.read_as::<SortedSet>(&args[2])? {
         let ranks = query.ranks(set);
         stored_ranks = ranks.clone();
         // Redis chooses the encoding beforehand only for a range of ranks. The choice shows in
@@ -117,7 +117,7 @@ fn propagate_by_rank(ctx: &mut Ctx, command: &[&[u8]], ranks: Range<usize>) {
 /// ZLEXCOUNT key min max
 fn count(ctx: &mut Ctx, args: Args, by: RangeBy) -> Result {
     let spec = RangeSpec::parse(args.from(2), by, false)?;
-    ctx.reply.integer(ctx.db.get(&args[1])?.map_or(0, |set| spec.ranks(set).len()));
+    ctx.reply.integer(ctx.db.read_as(&args[1])?.map_or(0, |set| spec.ranks(set).len()));
     Ok(())
 }
 

@@ -180,7 +180,7 @@ impl Claim {
         if self.just_id {
             write_ids(ctx.reply, self.claimed);
         } else {
-            let stream = ctx.db.peek_at(key)?.expect("just changed");
+            let stream = ctx.db.peek_as(key)?.expect("just changed");
             write_entries(ctx.reply, stream, self.claimed);
         }
         Ok(())

@@ -97,7 +97,7 @@ fn trim_log(log: &mut Log, trim: Trim) -> usize {
 /// Returns the MAXLEN option to propagate for a trim. It gives the stream's present length, so that
 /// a replica removes the same entries however they are packed into its nodes.
 fn exact_trim(db: &SlotGuard, key: &[u8]) -> [Arg<'static>; 2] {
-    let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
+    let stream: &Stream = db.peek_as(key).ok().flatten().expect("just changed");
     cmd!["MAXLEN", stream.log().len()]
 }
 
@@ -216,7 +216,7 @@ impl AddOrTrimOptions {
 /// XDEL key id...
 pub fn xdel(ctx: &mut Ctx, args: Args) -> Result {
     let mut deleted = 0;
-    if ctx.db.peek_at::<Stream>(&args[1])?.is_some() {
+    if ctx.db.peek_as::<Stream>(&args[1])?.is_some() {
         let ids = ids::all_exact(args.from(2))?;
         ctx.db.edit(&args[1], |stream: &mut Stream| {
             deleted = ids.filter(|&id| stream.log_mut().delete(id)).count();
@@ -248,7 +248,7 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
             return Err(Error::Syntax);
         }
     }
-    let log = ctx.db.peek_at::<Stream>(&args[1])?.ok_or(Error::NoSuchKey)?.log();
+    let log = ctx.db.peek_as::<Stream>(&args[1])?.ok_or(Error::NoSuchKey)?.log();
     // Redis 7.0 lacks this check, so a command that is replayed from it must not fail here.
     if id < log.max_deleted_id && !ctx.db.is_replaying() {
         return too_small("ID", "current max_deleted_entry_id");
@@ -276,7 +276,7 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
 
 /// XLEN key
 pub fn xlen(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(ctx.db.get::<Stream>(&args[1])?.map(Stream::log).map_or(0, Log::len));
+    ctx.reply.integer(ctx.db.read_as::<Stream>(&args[1])?.map(Stream::log).map_or(0, Log::len));
     Ok(())
 }
 
@@ -299,7 +299,7 @@ fn reply_with_range(ctx: &mut Ctx, args: Args, mut range: EntryRange) -> Result 
         }
         range.limit = args.integer(at + 1)?.max(0) as usize;
     }
-    match ctx.db.get::<Stream>(&args[1])? {
+    match ctx.db.read_as::<Stream>(&args[1])? {
         None => ctx.reply.array(0),
         Some(_) if range.limit == 0 => ctx.reply.null_array(),
         Some(stream) => {

@@ -21,7 +21,7 @@ pub fn find<'a>(
     name: &[u8],
     error_suffix: &str,
 ) -> Result<&'a Arc<Group>> {
-    db.get::<Stream>(key)?.and_then(|stream| stream.group(name)).ok_or_else(|| {
+    db.read_as::<Stream>(key)?.and_then(|stream| stream.group(name)).ok_or_else(|| {
         let (key, name) = (shown(key), shown(name));
         Error::coded(
             "NOGROUP",
@@ -79,7 +79,7 @@ fn edit<R>(
 /// XACK key group id...
 pub fn xack(ctx: &mut Ctx, args: Args) -> Result {
     let mut count = 0;
-    if ctx.db.get::<Stream>(&args[1])?.is_some_and(|stream| stream.group(&args[2]).is_some()) {
+    if ctx.db.read_as::<Stream>(&args[1])?.is_some_and(|stream| stream.group(&args[2]).is_some()) {
         let ids = ids::all_exact(args.from(3))?;
         edit(ctx.db, &args[1], &args[2], |group, _| {
             count = ids.filter(|&id| group.acknowledge(id)).count();
@@ -94,7 +94,7 @@ pub fn xack(ctx: &mut Ctx, args: Args) -> Result {
 pub fn create(ctx: &mut Ctx, args: Args) -> Result {
     let (may_create, entries_read) = parse_options(args, true)?;
     let last_id = if may_create {
-        ctx.db.peek_at::<Stream>(&args[2])?.map(|stream| stream.log().last_id)
+        ctx.db.peek_as::<Stream>(&args[2])?.map(|stream| stream.log().last_id)
     } else {
         Some(existing_stream(ctx.db, args)?.log().last_id)
     };
@@ -179,7 +179,7 @@ pub fn delete_consumer(ctx: &mut Ctx, args: Args) -> Result {
 
 /// Returns the stream that an XGROUP subcommand names, or the error for a missing one.
 fn existing_stream<'a>(db: &'a SlotGuard, args: Args) -> Result<&'a Stream> {
-    db.peek_at(&args[2])?.ok_or(Error::new(
+    db.peek_as(&args[2])?.ok_or(Error::new(
         "The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use \
          the MKSTREAM option to create an empty stream automatically.",
     ))

@@ -65,7 +65,8 @@ fn write_summary(reply: &mut Reply, group: &Arc<Group>) {
 
 /// XINFO CONSUMERS key group
 pub fn consumers(ctx: &mut Ctx, args: Args) -> Result {
-    let group = groups::find_for_subcommand(ctx.db.get(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
+    let group =
+        groups::find_for_subcommand(ctx.db.read_as(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
     let now = ctx.db.now();
     write_from(ctx.reply, group, move |reply, group| write_consumers(reply, group, now));
     Ok(())
@@ -85,7 +86,7 @@ fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
 
 /// XINFO GROUPS key
 pub fn groups(ctx: &mut Ctx, args: Args) -> Result {
-    let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
+    let stream = ctx.db.read_as::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
     write_from(ctx.reply, stream, write_groups);
     Ok(())
 }
@@ -103,7 +104,7 @@ fn write_groups(reply: &mut Reply, stream: &Stream) {
 
 /// XINFO STREAM key [FULL [COUNT count]]
 pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
-    let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
+    let stream = ctx.db.read_as::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
     let limit = parse_full_limit(args.from(3))?;
     write_from(ctx.reply, stream, move |reply, stream| write_stream(reply, stream, limit));
     Ok(())

@@ -49,7 +49,7 @@ pub fn claims(
 ) {
     let ConsumerNames { key, group, consumer } = names;
     db.propagate_each(|db, emit| {
-        let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
+        let stream: &Stream = db.peek_as(key).ok().flatten().expect("just changed");
         let pending = stream.group(group).expect("just changed").pending();
         block_in_place_if(count > SLOW_ENTRIES, || {
             let delivery =

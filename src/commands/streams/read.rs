@@ -43,10 +43,10 @@ pub fn xread(ctx: &mut Ctx, args: Args) -> Result {
     let read = ReadRequest::parse(ctx, args, false)?;
     // Check every key and ID before the reply starts.
     for (key, id) in read.streams() {
-        last_seen(ctx.db.get(key)?, id)?;
+        last_seen(ctx.db.read_as(key)?, id)?;
     }
     let mut block = read.serve(ctx, |ctx, key, id| {
-        let Some(stream) = ctx.db.peek_at(key)? else { return Ok(false) };
+        let Some(stream) = ctx.db.peek_as(key)? else { return Ok(false) };
         let range = EntryRange::forward(last_seen(Some(stream), id)?.greater_ids(), read.limit);
         Ok(range.write(ctx.reply, stream) > 0)
     })?;
@@ -137,7 +137,7 @@ fn deliver_new(ctx: &mut Ctx, names: ConsumerNames, read: &ReadRequest) -> Resul
             log.range(range.ids.clone()).take(range.limit).map(|entry| entry.id).collect()
         });
     }
-    let stream = ctx.db.peek_at(names.key)?.expect("just changed");
+    let stream = ctx.db.peek_as(names.key)?.expect("just changed");
     Ok(range.write(ctx.reply, stream) > 0)
 }
 
@@ -160,7 +160,7 @@ fn deliver_pending(ctx: &mut Ctx, names: ConsumerNames, after: StreamId, limit: 
     propagate::claims(ctx.db, names, ids.len(), |log| {
         ids.iter().copied().filter(|&id| log.get(id).is_some()).collect()
     });
-    write_entries(ctx.reply, ctx.db.peek_at(names.key)?.expect("just changed"), ids);
+    write_entries(ctx.reply, ctx.db.peek_as(names.key)?.expect("just changed"), ids);
     Ok(())
 }
 
@@ -271,7 +271,7 @@ impl<'a> ReadRequest<'a> {
         let mut request = OwnedArgs::default();
         (0..self.keys.end).for_each(|position| request.push(self.args.paged(position)));
         for (key, id) in self.streams() {
-            request.push(PagedBytes::Flat(last_seen(db.peek_at(key)?, id)?.text().as_ref()));
+            request.push(PagedBytes::Flat(last_seen(db.peek_as(key)?, id)?.text().as_ref()));
         }
         Ok(request)
     }

@@ -18,25 +18,26 @@ pub struct AofProgress {
     pub fsynced: watch::Sender<Option<ReplOffset>>,
     /// The AOF offset up to which commands are as durable as `appendfsync` asks: fsynced under
     /// `always`, and otherwise written.
-    pub durable: watch::Sender<u64>,
+    pub persisted: watch::Sender<u64>,
     /// The AOF offset up to which commands have been written to the file.
     pub written: AtomicU64,
     /// Wakes the `aof` thread, because someone is waiting for it or an increment has been opened.
     pub(super) wake_writer: Notify,
-    /// One more than `written` was when a read last gave up waiting for it to move.
+    /// `written + 1` at the last time that a read timed out waiting for the AOF, or 0 if none has.
+    /// The AOF is stalled while `written` is below this.
     stalled_before: AtomicU64,
 }
 
 impl AofProgress {
-    /// Returns a future that ends once the AOF is durable up to the AOF offset `offset`, so that
+    /// Returns a future that ends once `persisted` reaches the AOF offset `offset`, so that
     /// those commands outlast this process.
-    pub fn wait_until_durable(&self, offset: u64) -> impl Future<Output = ()> + use<> {
-        let mut durable = self.durable.subscribe();
-        if *durable.borrow() < offset {
+    pub fn wait_until_persisted(&self, offset: u64) -> impl Future<Output = ()> + use<> {
+        let mut persisted = self.persisted.subscribe();
+        if *persisted.borrow() < offset {
             self.wake_writer.notify_one();
         }
         async move {
-            _ = durable.wait_for(|&durable| durable >= offset).await;
+            _ = persisted.wait_for(|&persisted| persisted >= offset).await;
         }
     }
 

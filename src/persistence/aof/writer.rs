@@ -223,7 +223,7 @@ impl AofWriter {
             increment.ensure_no_fsync_failed()
         };
         let outcome = written.and(synced);
-        self.publish(Some(increment), with_fsync);
+        self.update_progress(Some(increment), with_fsync);
         self.update_aof_failing(&outcome);
         outcome.is_ok()
     }
@@ -262,7 +262,7 @@ impl AofWriter {
             if let Err(error) = increment.record_sync(written, outcome) {
                 self.update_aof_failing(&Err(error));
             }
-            self.publish(Some(increment), true);
+            self.update_progress(Some(increment), true);
         }
         let mut status = self.status.lock();
         status.is_syncing = false;
@@ -284,7 +284,7 @@ impl AofWriter {
         let Some(increment) = open.as_mut() else { return Ok(()) };
         self.drain_buffer_into(increment);
         let outcome = self.write_and_sync(increment);
-        self.publish(Some(increment), true);
+        self.update_progress(Some(increment), true);
         outcome
     }
 
@@ -299,7 +299,7 @@ impl AofWriter {
         let earlier_bytes = total_bytes.saturating_sub(increment.len);
         *self.status.lock() =
             AofStatus { rewritten_bytes: total_bytes, earlier_bytes, ..AofStatus::default() };
-        self.publish(Some(self.increment.lock().insert(increment)), true);
+        self.update_progress(Some(self.increment.lock().insert(increment)), true);
         self.progress.wake_writer.notify_one();
     }
 
@@ -332,7 +332,7 @@ impl AofWriter {
             }
         }
         self.data.store.set_state(NodeState::AOF_FAILING, false);
-        self.publish(None, true);
+        self.update_progress(None, true);
     }
 
     /// Sets aside the commands from before a rewrite's instant. It is called at that instant, while
@@ -377,7 +377,7 @@ impl AofWriter {
             new.synced = old.synced;
         }
         self.status.lock().earlier_bytes = earlier_bytes;
-        self.publish(Some(open.insert(new)), true);
+        self.update_progress(Some(open.insert(new)), true);
         self.progress.wake_writer.notify_one();
         Ok(())
     }
@@ -397,7 +397,7 @@ impl AofWriter {
         status.earlier_bytes = base_bytes;
         status.rewritten_bytes = base_bytes + open.as_ref().map_or(0, |increment| increment.len);
         drop(status);
-        self.publish(open.as_ref(), true);
+        self.update_progress(open.as_ref(), true);
         Ok(())
     }
 
@@ -423,7 +423,7 @@ impl AofWriter {
     /// Updates the status and the progress from the open increment, whose lock the caller holds.
     /// With `needs_fsync`, only what has been fsynced counts as durable. With no increment
     /// everything does, so that nobody goes on waiting.
-    fn publish(&self, increment: Option<&Increment>, needs_fsync: bool) {
+    fn update_progress(&self, increment: Option<&Increment>, needs_fsync: bool) {
         let store = &self.data.store;
         let progress = &self.progress;
         let end = store.feed.aof_offset();
@@ -440,8 +440,8 @@ impl AofWriter {
         progress.written.store(written, Relaxed);
         progress.check_lag(store);
         let reached = if needs_fsync { synced } else { written };
-        let durable = reached.max(*progress.durable.borrow());
-        send_if_changed(&progress.durable, durable);
+        let persisted = reached.max(*progress.persisted.borrow());
+        send_if_changed(&progress.persisted, persisted);
         send_if_changed(&progress.fsynced, complete.map(|increment| increment.synced.repl));
     }
 

@@ -153,7 +153,7 @@ impl<'a> ReplicaConnection<'a> {
         let mut feed_changes = feed.subscribe();
         loop {
             // The end is read before the notes, so that no command overtakes an earlier note.
-            let end = feed.end();
+            let end = feed.repl_offset();
             if let Some(notes) = &mut notes {
                 for bytes in notes.take_unsent().slices() {
                     output.write_all(bytes).await?;
@@ -187,11 +187,11 @@ impl<'a> ReplicaConnection<'a> {
             // Any input shows that it is alive. While it loads a snapshot it sends only empty
             // lines.
             self.update(|replica| {
-                for index in 0..query_buffer.waiting() {
+                for index in 0..query_buffer.request_count() {
                     record_ack(replica, query_buffer.request(index));
                 }
             });
-            query_buffer.finish(query_buffer.waiting());
+            query_buffer.consume(query_buffer.request_count());
         }
     }
 

@@ -110,7 +110,12 @@ async fn connect_and_sync(
         }
         _ => return Err(unexpected(&reply).into()),
     }
-    info!("Following primary {}:{} from offset {}", host.as_str(), primary.port, feed.end());
+    info!(
+        "Following primary {}:{} from offset {}",
+        host.as_str(),
+        primary.port,
+        feed.repl_offset()
+    );
     role.synced_with.set(Some(primary.id));
     stream::apply(role, peer, attempt).await
 }

@@ -36,10 +36,10 @@ pub async fn apply(
     let mut fsynced = aof_progress.fsynced.subscribe();
     let mut acks = tokio::time::interval(ACK_INTERVAL);
     let mut last_heard = Instant::now();
-    let start = replication.store.feed.end();
+    let start = replication.store.feed.repl_offset();
     loop {
         if attempt.up_since.is_none()
-            && (!attempt.resumes_stopped_sync || replication.store.feed.end() > start)
+            && (!attempt.resumes_stopped_sync || replication.store.feed.repl_offset() > start)
         {
             attempt.up_since = Some(Instant::now());
             role.set_link_up();
@@ -73,7 +73,7 @@ pub async fn apply(
         if wants_ack {
             let on_disk =
                 fsynced.borrow_and_update().map_or(-1, |ReplOffset(offset)| offset.into());
-            let applied = replication.store.feed.end().0;
+            let applied = replication.store.feed.repl_offset().0;
             peer.send(&cmd!["REPLCONF", "ACK", applied, "FACK", Arg::Number(on_disk)]).await?;
             if last_heard.elapsed() > replication.settings.borrow().repl_timeout {
                 return Err(io::Error::other("it was silent for repl-timeout").into());

@@ -19,12 +19,12 @@ use parking_lot::Mutex;
 
 pub use self::key_distribution::KeyDistribution;
 use self::used_memory::UsedMemory;
-pub use self::used_memory::{STRIPES, stripe};
 use super::guard::SlotGuard;
-use super::slots::{CacheLine, Store};
+use super::slots::Store;
 use super::state::NodeState;
 use crate::config::{Policy, Settings, Victim};
 use crate::slot::Slot;
+use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyUsage};
 
@@ -50,9 +50,10 @@ pub struct EvictionState {
     used_memory: UsedMemory,
     /// Whether `maxmemory` is set. The used memory is counted only while it is.
     is_counted: AtomicBool,
-    /// Whether `is_counted` has changed, and some slots have yet to join or leave the used memory.
+    /// Whether `maxmemory` was set or unset, and some slots' bytes have yet to be added to or
+    /// subtracted from `used_memory`.
     is_unsettled: AtomicBool,
-    /// Held by the thread that makes them do so.
+    /// Held by the thread that adds or subtracts them.
     settling: Mutex<()>,
     /// The memory besides the keys that counts toward `maxmemory`, as last measured.
     overhead_bytes: AtomicU64,
@@ -63,7 +64,7 @@ pub struct EvictionState {
     /// Whether there are keys to evict. It spares each refused write a count of all slots.
     evictable: AtomicU8,
     /// Whether the node has evicted as a replica, and so lacks keys that its primary has.
-    pub has_diverged: AtomicBool,
+    pub has_evicted_as_replica: AtomicBool,
     /// The latest count, which threads share.
     key_distribution: CacheLine<Mutex<Option<Arc<KeyDistribution>>>>,
     evicted_keys: [CacheLine<AtomicU64>; STRIPES],
@@ -147,7 +148,7 @@ impl EvictionState {
     pub(super) fn count_eviction(&self, state: NodeState) {
         self.evicted_keys[stripe()].0.fetch_add(1, Relaxed);
         if state.contains(NodeState::REPLICA) {
-            self.has_diverged.store(true, Relaxed);
+            self.has_evicted_as_replica.store(true, Relaxed);
         }
     }
 
@@ -173,21 +174,21 @@ impl Store {
     /// Returns whether the node is over `maxmemory`, or has slots whose bytes have yet to be
     /// counted.
     #[inline]
-    pub fn needs_eviction(&self, limit: &EvictionConfig) -> bool {
-        self.eviction.is_unsettled.load(Relaxed) || self.is_over_maxmemory(limit)
+    pub fn needs_eviction(&self, config: &EvictionConfig) -> bool {
+        self.eviction.is_unsettled.load(Relaxed) || self.is_over_maxmemory(config)
     }
 
     #[inline]
-    pub fn is_over_maxmemory(&self, limit: &EvictionConfig) -> bool {
+    pub fn is_over_maxmemory(&self, config: &EvictionConfig) -> bool {
         let EvictionState { used_memory, overhead_bytes, .. } = &self.eviction;
-        limit.bytes != 0 && used_memory.read() + overhead_bytes.load(Relaxed) > limit.bytes
+        config.bytes != 0 && used_memory.read() + overhead_bytes.load(Relaxed) > config.bytes
     }
 
     /// Returns whether `bytes` more fit under the limit without evicting.
-    pub fn has_room_for(&self, bytes: u64, limit: &EvictionConfig) -> bool {
+    pub fn has_room_for(&self, bytes: u64, config: &EvictionConfig) -> bool {
         let EvictionState { used_memory, overhead_bytes, .. } = &self.eviction;
         let used_bytes = used_memory.read() + overhead_bytes.load(Relaxed);
-        limit.bytes == 0 || used_bytes.saturating_add(bytes) <= limit.bytes
+        config.bytes == 0 || used_bytes.saturating_add(bytes) <= config.bytes
     }
 
     /// Adds the slots to the used memory after `maxmemory` was set, or takes them out after it was
@@ -262,8 +263,8 @@ impl SlotGuard<'_> {
 
     /// Returns whether `key` can be evicted now, without waiting. With `may_recall`, the leases on
     /// a leased key are recalled, so that a later attempt can succeed.
-    pub fn may_evict(&self, key: &[u8], limit: &EvictionConfig, may_recall: bool) -> bool {
-        limit.applies_under(self.store.state())
+    pub fn may_evict(&self, key: &[u8], config: &EvictionConfig, may_recall: bool) -> bool {
+        config.applies_under(self.store.state())
             && !self.store.is_concealed(self.slot)
             && !self.store.is_withheld(self.slot)
             && !self.is_paused()

@@ -4,13 +4,10 @@
 //! Each thread adds to its own stripe, and flushes that into the total once it passes a threshold.
 //! A thread that evicts as much as it writes never has to.
 
+use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicUsize};
 
-use crate::store::slots::CacheLine;
-
-/// The number of stripes. If there are more threads, they share stripes.
-pub const STRIPES: usize = 32;
+use crate::util::stripes::{CacheLine, STRIPES, stripe};
 
 #[derive(Default)]
 pub struct UsedMemory {
@@ -50,12 +47,4 @@ impl UsedMemory {
     fn flush(&self, unflushed: &AtomicI64) {
         self.total.0.fetch_add(unflushed.swap(0, Relaxed), Relaxed);
     }
-}
-
-/// Returns the index of this thread's stripe.
-#[inline]
-pub fn stripe() -> usize {
-    static THREADS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
-    STRIPE.with(|index| *index)
 }

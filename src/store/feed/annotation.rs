@@ -43,7 +43,7 @@ impl Feed {
     /// offset.
     pub(super) fn annotate(&self, state: &mut State) {
         let (replid, offset) = match state.backlog.replid() {
-            Some(replid) => (replid, state.end),
+            Some(replid) => (replid, state.repl_offset),
             None => (ReplId::NONE, ReplOffset(0)),
         };
         let last = state.last_annotation;

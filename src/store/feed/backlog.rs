@@ -69,20 +69,26 @@ impl Backlog {
     }
 }
 
+/// The bytes that the feed's buffers hold.
+pub struct FeedMemory {
+    pub backlog: u64,
+    /// What is kept beyond the backlog, because a replica has yet to be sent it.
+    pub replicas: u64,
+    pub aof_buffer: u64,
+}
+
 impl Feed {
     pub fn set_backlog_size(&self, bytes: u64) {
         self.state.lock().backlog.min_bytes = bytes;
     }
 
-    /// Returns the sizes of the backlog, of what is kept beyond it for replicas, and of the AOF
-    /// buffer.
-    pub fn memory_bytes(&self) -> [u64; 3] {
+    pub fn memory_bytes(&self) -> FeedMemory {
         let State { backlog, aof_buffer, .. } = &*self.state.lock();
         let kept = backlog.buffer.as_ref().map_or(0, RespBuf::len);
         let aof_bytes = aof_buffer.as_ref().map_or(0, RespBuf::len);
         let unsent =
             if backlog.cursors.is_empty() { 0 } else { kept.saturating_sub(backlog.min_bytes) };
-        [kept.min(backlog.min_bytes), unsent, aof_bytes]
+        FeedMemory { backlog: kept.min(backlog.min_bytes), replicas: unsent, aof_buffer: aof_bytes }
     }
 
     /// Returns the current replid and offset, if a replica could continue from them.
@@ -101,9 +107,9 @@ impl Feed {
     /// The caller must hold all slots.
     pub fn open_cursor_at_end(&self) -> (BacklogCursor, ReplPosition) {
         self.change_readers(|state| {
-            state.backlog.buffer.get_or_insert_with(|| RespBuf::starting_at(state.end.0));
+            state.backlog.buffer.get_or_insert_with(|| RespBuf::starting_at(state.repl_offset.0));
             self.annotate(state);
-            (self.open_cursor(state, state.end), state.position())
+            (self.open_cursor(state, state.repl_offset), state.position())
         })
     }
 
@@ -129,7 +135,7 @@ impl Feed {
             backlog.replid = start.map_or_else(ReplId::random, |start| start.replid);
             backlog.previous = None;
             backlog.cursors.clear();
-            state.end = start.map_or(ReplOffset(0), |start| start.offset);
+            state.repl_offset = start.map_or(ReplOffset(0), |start| start.offset);
             self.annotate(state);
         });
         self.announce();
@@ -162,7 +168,7 @@ impl Feed {
         if let Some(buffer) = &mut state.backlog.buffer {
             buffer.append(bytes);
         }
-        state.end.0 += bytes.len();
+        state.repl_offset.0 += bytes.len();
         if !bytes.is_empty() {
             self.annotate(state);
         }
@@ -181,9 +187,9 @@ impl Feed {
             return None;
         }
         buffer.push_command(args);
-        state.end = ReplOffset(buffer.end());
+        state.repl_offset = ReplOffset(buffer.end());
         self.annotate(state);
-        Some(state.end)
+        Some(state.repl_offset)
     }
 
     fn open_cursor(&self, state: &mut State, offset: ReplOffset) -> BacklogCursor {
@@ -196,7 +202,7 @@ impl Feed {
 
 impl State {
     fn position(&self) -> ReplPosition {
-        ReplPosition { replid: self.backlog.replid, offset: self.end }
+        ReplPosition { replid: self.backlog.replid, offset: self.repl_offset }
     }
 
     /// Returns the position, unless writes are not being counted.
@@ -221,7 +227,7 @@ impl BacklogCursor {
 
     pub fn unread_bytes(&self) -> Option<u64> {
         let state = self.state.lock();
-        state.backlog.cursors.get(&self.id).map(|offset| state.end.0 - offset.0)
+        state.backlog.cursors.get(&self.id).map(|offset| state.repl_offset.0 - offset.0)
     }
 }
 
@@ -230,6 +236,6 @@ impl Drop for BacklogCursor {
         let state = &mut *self.state.lock();
         state.backlog.cursors.remove(&self.id);
         // Without this, a replica that was dropped for lagging could resume at the same lag.
-        state.backlog.trim(state.end);
+        state.backlog.trim(state.repl_offset);
     }
 }

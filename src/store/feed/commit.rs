@@ -1,11 +1,12 @@
 //! How the changes of one command, transaction or script enter the feed: all at once.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Feed;
 use super::position::ReplOffset;
 use crate::resp::RespBuf;
+use crate::util::stripes::stripe;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -72,18 +73,18 @@ impl Feed {
         if let Some(aof_buffer) = &state.aof_buffer {
             self.progress.aof_offset.store(aof_buffer.end(), Relaxed);
         }
-        self.progress.has_unannounced.store(true, Relaxed);
         drop(state);
+        self.progress.has_unannounced[stripe()].0.store(true, Release);
         uncommitted.commands.clear();
         Some(end)
     }
 
-    /// Wakes the feed's readers, if there have been commits since they were last woken. That may
-    /// take a system call, so it is done once for a batch, when no lock is held.
+    /// Wakes the feed's readers, if this thread has committed since it last did. That may
+    /// take a system call, so it is done once for a connection's turn, when no lock is held.
     #[inline]
     pub fn announce_commits(&self) {
-        let has_unannounced = &self.progress.has_unannounced;
-        if has_unannounced.load(Relaxed) && has_unannounced.swap(false, Relaxed) {
+        let has_unannounced = &self.progress.has_unannounced[stripe()].0;
+        if has_unannounced.load(Relaxed) && has_unannounced.swap(false, Acquire) {
             self.announce();
         }
     }

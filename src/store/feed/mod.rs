@@ -21,10 +21,11 @@ use tokio::sync::watch;
 use self::annotation::Annotation;
 pub use self::annotation::{OffsetReader, StoredOffset};
 use self::backlog::Backlog;
-pub use self::backlog::{BacklogCursor, FeedSummary};
+pub use self::backlog::{BacklogCursor, FeedMemory, FeedSummary};
 pub use self::commit::Uncommitted;
 pub use self::position::{ReplId, ReplOffset, ReplPosition};
 use crate::resp::RespBuf;
+use crate::util::stripes::{CacheLine, STRIPES};
 
 /// The stream of a node's writes, for its replicas and its AOF.
 pub struct Feed {
@@ -35,7 +36,7 @@ pub struct Feed {
     progress: Box<Progress>,
     /// Wakes the feed's readers.
     announced: watch::Sender<()>,
-    lock_replay: Box<Mutex<()>>,
+    replay_lock: Box<Mutex<()>>,
 }
 
 /// The values that each commit writes under the feed's lock, and that others read without it.
@@ -43,13 +44,15 @@ pub struct Feed {
 struct Progress {
     /// The number of bytes that have ever been added to the AOF buffer.
     aof_offset: AtomicU64,
-    /// Whether there have been commits since the readers were last woken.
-    has_unannounced: AtomicBool,
+    /// Whether each thread has committed since it last woke the readers. With one flag for all, a
+    /// worker that only reads would wake them in the middle of another worker's turn.
+    has_unannounced: [CacheLine<AtomicBool>; STRIPES],
 }
 
 struct State {
-    /// The replication offset: Redis's `master_repl_offset`.
-    end: ReplOffset,
+    /// The replication offset: Redis's `master_repl_offset`. It advances in `State::add`,
+    /// `Feed::relay` and `Feed::tell_replicas`.
+    repl_offset: ReplOffset,
     /// The commands that the AOF has yet to take. It is `None` while the AOF is off.
     aof_buffer: Option<RespBuf>,
     backlog: Backlog,
@@ -62,7 +65,7 @@ struct State {
 impl Feed {
     pub fn new() -> Feed {
         let state = State {
-            end: ReplOffset(0),
+            repl_offset: ReplOffset(0),
             aof_buffer: None,
             backlog: Backlog::new(),
             is_relaying: false,
@@ -73,7 +76,7 @@ impl Feed {
             state: Arc::new(Mutex::new(state)),
             progress: Box::default(),
             announced: watch::Sender::default(),
-            lock_replay: Box::default(),
+            replay_lock: Box::default(),
         }
     }
 
@@ -85,8 +88,8 @@ impl Feed {
     }
 
     /// Returns the current replication offset.
-    pub fn end(&self) -> ReplOffset {
-        self.state.lock().end
+    pub fn repl_offset(&self) -> ReplOffset {
+        self.state.lock().repl_offset
     }
 
     /// Returns a receiver that is notified when there may be more to read.
@@ -97,7 +100,7 @@ impl Feed {
     /// Trims the backlog and wakes the feed's readers.
     pub fn announce(&self) {
         let mut state = self.state.lock();
-        let end = state.end;
+        let end = state.repl_offset;
         state.backlog.trim(end);
         drop(state);
         self.announced.send_replace(());
@@ -123,7 +126,7 @@ impl Feed {
         if let Some(aof_buffer) = &mut state.aof_buffer {
             std::mem::swap(aof_buffer, &mut buffer);
         }
-        (buffer, state.end)
+        (buffer, state.repl_offset)
     }
 
     /// Returns the AOF offset: the number of bytes that have ever been added to the AOF buffer.
@@ -139,10 +142,10 @@ impl Feed {
     }
 
     /// Takes the lock that a replica holds from applying its primary's bytes until it has relayed
-    /// them. Whoever needs the data and the replication offset to agree takes it too. It must be
-    /// taken before the multi-slot lock.
+    /// them. A slot import holds it too, and so does whoever needs the data and the replication
+    /// offset to agree. It must be taken before the multi-slot lock.
     pub fn lock_replay(&self) -> MutexGuard<'_, ()> {
-        self.lock_replay.lock()
+        self.replay_lock.lock()
     }
 
     /// Makes a change that may start or stop propagation.
@@ -170,8 +173,8 @@ impl State {
             added = buffer.end() - before;
         }
         if !self.is_relaying {
-            self.end.0 += added;
+            self.repl_offset.0 += added;
         }
-        self.end
+        self.repl_offset
     }
 }

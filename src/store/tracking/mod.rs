@@ -17,9 +17,9 @@ use parking_lot::{Mutex, RwLock};
 use super::event::{Event, EventClass};
 use super::guard::SlotGuard;
 use super::route::Route;
-use super::slots::CacheLine;
 use crate::memory::lazyfree;
 use crate::slot::Slot;
+use crate::util::stripes::CacheLine;
 use crate::util::worker::{block_in_place, block_in_place_if};
 pub(super) use readers::Readers;
 

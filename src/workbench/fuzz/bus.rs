@@ -7,8 +7,8 @@ use super::Seeds;
 use super::dice::Dice;
 use super::machine::{Driver, NODES, decode, id};
 use crate::cluster::{
-    DataState, DataStatus, FailoverMode, Frame, MoveOutcome, OpenSlots, PublicationHead, ResetMode,
-    SlotMoveId,
+    DataState, DataStatus, FailoverMode, Frame, MoveOutcome, PublicationHead, ResetMode,
+    SlotMoveId, UnfinishedMoves,
 };
 use crate::slot::{Slot, SlotSet};
 
@@ -127,7 +127,7 @@ fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
             let slots = slots.format_ranges('+');
             let parts =
                 [format!("[{slot}-{arrow}-{name}]"), format!("{mark}:{new}:{name}:{slots}")];
-            let note = OpenSlots::parse(parts[dice.below(2)].as_bytes());
+            let note = UnfinishedMoves::parse(parts[dice.below(2)].as_bytes());
             machine.set_primary_open_slots(note.expect("the note is sound"));
         }
         _ => machine.report_data_status(DataStatus {

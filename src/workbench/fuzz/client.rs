@@ -54,7 +54,7 @@ impl<'n> FuzzClient<'n> {
         _ = self.connection.session.wait.poll_ready(&mut Context::from_waker(Waker::noop()));
         let flow = self.connection.take_turn();
         let bytes = read(&mut self.connection.reply);
-        (if self.connection.reply.is_empty() { flow } else { Flow::Close }, bytes)
+        (if self.connection.reply.is_empty() { flow } else { Flow::End }, bytes)
     }
 }
 

@@ -59,8 +59,8 @@ fn read(pieces: impl IntoIterator<Item = Vec<u8>>, is_authenticated: bool) -> Pa
             query_buffer.room().0.append(&mut piece);
             let parsed = parse(&mut query_buffer, LIMITS);
             let words = |number| query_buffer.request(number).iter().map(Vec::from).collect();
-            requests.extend((0..query_buffer.waiting()).map(words));
-            query_buffer.finish(query_buffer.waiting());
+            requests.extend((0..query_buffer.request_count()).map(words));
+            query_buffer.consume(query_buffer.request_count());
             if parsed.is_err() {
                 return (requests, parsed.err());
             }

@@ -4,7 +4,7 @@
 use super::Seeds;
 use super::machine::id;
 use super::vocabulary::{LIBRARY, SCRIPTS};
-use crate::cluster::OpenSlots;
+use crate::cluster::UnfinishedMoves;
 use crate::scripting::{Library, read_script};
 use crate::slot::SlotSet;
 use crate::util::number::{Double, LongDouble, parse_double, parse_integer};
@@ -79,7 +79,7 @@ fn slots(text: &[u8]) -> Option<()> {
 }
 
 fn open_slots(text: &[u8]) -> Option<()> {
-    let slots = OpenSlots::parse(text)?;
-    assert_eq!(OpenSlots::parse(slots.to_string().as_bytes()), Some(slots));
+    let slots = UnfinishedMoves::parse(text)?;
+    assert_eq!(UnfinishedMoves::parse(slots.to_string().as_bytes()), Some(slots));
     Some(())
 }

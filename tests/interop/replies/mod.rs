@@ -14,7 +14,7 @@ mod streams;
 mod strings;
 
 use crate::support::template::Generator;
-use crate::support::{Client, Node, Reply, Server};
+use crate::support::{Client, Node, Reply, ServerBinary};
 
 /// The words that every scenario's templates may use, besides its own.
 const WORDS: &[(&str, &[&str])] = &[
@@ -43,8 +43,8 @@ impl Scenario {
     /// values. `$SEEDS` asks for more rounds.
     pub fn compare(&self) {
         let peers = match std::env::var_os("ORACLE") {
-            Some(path) => vec![Server(path.into())],
-            None => vec![Server::peer("redis7"), Server::peer("redis8")],
+            Some(path) => vec![ServerBinary(path.into())],
+            None => vec![ServerBinary::peer("redis7"), ServerBinary::peer("redis8")],
         };
         let nodes: Vec<_> = [Node::solo()]
             .into_iter()

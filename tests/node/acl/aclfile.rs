@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use super::auth::{WRONGPASS, user};
-use crate::support::{Node, Process, Server, assert_contains};
+use crate::support::{Node, Process, ServerBinary, assert_contains};
 
 const USERS: &str = "# ours\nuser app on >pässword ~app:* +@read -lolwut (%W~log:* +xadd)\n\n\
     user default on nopass ~* &* +@all\n";
@@ -115,7 +115,7 @@ fn users_may_be_lines_of_the_config_file_instead() {
         ("\nuser app >hush ~a hush", "redis.conf, line 2: Syntax error (rule 3)"),
     ] {
         fs::write(&config, format!("{text}\nbind 127.0.0.1\nport {}", both.port())).unwrap();
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         let output = Process::spawn(command.current_dir(both.dir()).arg(&config)).fail();
         assert!(output.contains(fault) && !output.contains("hush"), "{output}");
     }
@@ -129,7 +129,7 @@ fn a_faulty_password_setting_is_not_quoted() {
     for line in ["requirepass hush hush", "masterauth 'hush", "requirepas hush", "requirepass=hush"]
     {
         fs::write(&config, format!("bind 127.0.0.1\nport {}\n{line}", node.port())).unwrap();
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         let output = Process::spawn(command.current_dir(node.dir()).arg(&config)).fail();
         assert!(output.contains("line 3") && !output.contains("hush"), "{output}");
     }

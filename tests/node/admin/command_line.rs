@@ -2,20 +2,21 @@
 
 use std::process::Command;
 
-use crate::support::{Process, Server, assert_contains, run};
+use crate::support::{Process, ServerBinary, assert_contains, run};
 
 #[test]
 fn help_lists_the_settings_and_version_gives_ours() {
-    let help = run(Server::evenkeel().command().arg("--help"));
+    let help = run(ServerBinary::evenkeel().command().arg("--help"));
     assert_contains(&help, "--cluster-node-timeout [default: 15000]");
     assert_contains(&help, "$ evenkeel up");
-    let version = run(Server::evenkeel().command().arg("--version"));
+    let version = run(ServerBinary::evenkeel().command().arg("--version"));
     assert_eq!(version, format!("evenkeel {}\n", env!("CARGO_PKG_VERSION")));
 }
 
 #[test]
 fn a_wrong_setting_stops_the_start_with_its_name() {
-    let refusal = |args: &[&str]| Process::spawn(Server::evenkeel().command().args(args)).fail();
+    let refusal =
+        |args: &[&str]| Process::spawn(ServerBinary::evenkeel().command().args(args)).fail();
     assert_contains(&refusal(&["--prot", "7000"]), "unknown setting 'prot'");
     assert_contains(&refusal(&["--appendonly", "on"]), "setting 'appendonly': argument must");
 
@@ -53,5 +54,8 @@ fn complete_in_bash(line: &str) -> String {
         "${BASH_REMATCH[1]}" evenkeel "${COMP_WORDS[$#]}" "${COMP_WORDS[$# - 1]}"
         printf '%s\n' "${COMPREPLY[@]}"
     "#;
-    run(Command::new("bash").args(["-c", script]).arg(Server::evenkeel().0).args(line.split(' ')))
+    run(Command::new("bash")
+        .args(["-c", script])
+        .arg(ServerBinary::evenkeel().0)
+        .args(line.split(' ')))
 }

@@ -1,10 +1,10 @@
 //! `evenkeel create`.
 
-use crate::support::{Cluster, Node, Ports, Process, Server, assert_contains};
+use crate::support::{Cluster, Node, Ports, Process, ServerBinary, assert_contains};
 
 fn create<'a>(nodes: impl IntoIterator<Item = &'a Node>, flags: &[&str]) -> Process {
     let addresses = nodes.into_iter().map(|node| node.address().to_string());
-    Process::spawn(Server::evenkeel().command().arg("create").args(addresses).args(flags))
+    Process::spawn(ServerBinary::evenkeel().command().arg("create").args(addresses).args(flags))
 }
 
 #[test]

@@ -4,7 +4,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::demo::{ask_dashboard, words_after};
-use crate::support::{Client, Process, Server, assert_contains, wait_until};
+use crate::support::{Client, Process, ServerBinary, assert_contains, wait_until};
 
 /// A running `evenkeel demo`, whose folder is both its current and its temporary one.
 struct Demo {
@@ -17,7 +17,7 @@ impl Demo {
     /// Starts the demo, and waits until its traffic runs.
     fn start(pause: &str) -> Demo {
         let folder = TempDir::new().unwrap();
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         command.current_dir(&folder).env("TMPDIR", folder.path()).args(["demo", "--pause", pause]);
         let mut process = Process::spawn(&mut command).with_long_timeout();
         process.wait_for_output("A shop reads and writes");

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::support::split::{Splitter, check_conflicts_are_found, end, move_away, report};
-use crate::support::{Cluster, Node, Server, admin, assert_contains, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, admin, assert_contains, wait_until};
 
 #[test]
 fn a_hash_of_a_million_fields_splits_into_ten_under_writes() {
@@ -198,7 +198,7 @@ fn a_later_deadline_is_followed_but_an_earlier_one_or_the_loss_of_the_original_i
 
 #[test]
 fn following_goes_on_through_slot_moves_and_failovers() {
-    let server = Server::evenkeel();
+    let server = ServerBinary::evenkeel();
     let mut cluster = Cluster::replicated([&server; 6]);
     // The original is on the first node, which will die.
     let key = "{b}big";

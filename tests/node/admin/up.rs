@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::{
-    Client, Dashboard, Node, Ports, Process, Server, assert_contains, wait_for, wait_until,
+    Client, Dashboard, Node, Ports, Process, ServerBinary, assert_contains, wait_for, wait_until,
 };
 
 /// A folder for `evenkeel up`, and free ports for its nodes.
@@ -23,7 +23,9 @@ impl Folder {
     }
 
     fn spawn(&self, args: &[&str]) -> Process {
-        Process::spawn(Server::evenkeel().command().current_dir(&self.dir).arg("up").args(args))
+        Process::spawn(
+            ServerBinary::evenkeel().command().current_dir(&self.dir).arg("up").args(args),
+        )
     }
 
     fn spawn_on_ports(&self) -> Process {

@@ -45,7 +45,7 @@ fn maxclients_leaves_the_node_files_to_save_with() {
     let ports = Ports::reserve(1);
     let script = "ulimit -n 300 && exec \"$0\" --bind 127.0.0.1 --workers 1 --port $1";
     let mut command = Command::new("sh");
-    command.args(["-c", script]).arg(Server::evenkeel().0).arg(ports.first.to_string());
+    command.args(["-c", script]).arg(ServerBinary::evenkeel().0).arg(ports.first.to_string());
     let mut process = Process::spawn(command.current_dir(&dir));
     process.wait_for_output("maxclients is lowered from 10000 to 75");
     process.wait_for_output("ready to accept");

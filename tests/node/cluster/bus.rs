@@ -3,7 +3,9 @@
 use std::fs;
 use std::net::Ipv4Addr;
 
-use crate::support::{Client, Cluster, Node, Ports, Process, Server, assert_contains, wait_until};
+use crate::support::{
+    Client, Cluster, Node, Ports, Process, ServerBinary, assert_contains, wait_until,
+};
 
 const SHORT_TIMEOUT: &[&str] = &["--cluster-node-timeout", "500"];
 
@@ -144,7 +146,7 @@ fn the_file_stays_locked_after_it_is_rewritten() {
     let node = Node::start();
     let ports = Ports::reserve(1);
     node.check("CLUSTER SAVECONFIG", "+OK");
-    let mut second = Server::evenkeel().command();
+    let mut second = ServerBinary::evenkeel().command();
     second.current_dir(node.dir()).args([
         "--bind",
         "127.0.0.1",

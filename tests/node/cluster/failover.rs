@@ -5,10 +5,12 @@ use std::thread;
 
 use rustix::process::Signal;
 
-use crate::support::{Cluster, NODE_TIMEOUT, Node, Reply, Server, assert_contains, wait_until};
+use crate::support::{
+    Cluster, NODE_TIMEOUT, Node, Reply, ServerBinary, assert_contains, wait_until,
+};
 
 fn start() -> Cluster {
-    Cluster::replicated([&Server::evenkeel(); 6])
+    Cluster::replicated([&ServerBinary::evenkeel(); 6])
 }
 
 #[test]

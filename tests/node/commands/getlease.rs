@@ -3,7 +3,9 @@
 use std::sync::Barrier;
 
 use crate::clients::blocking::{blocked, count_blocked};
-use crate::support::{Client, Cluster, Node, Reply, Server, assert_contains, moves, wait_until};
+use crate::support::{
+    Client, Cluster, Node, Reply, ServerBinary, assert_contains, moves, wait_until,
+};
 
 /// A GETLEASE whose lease no test outlasts.
 const GET: &str = "GETLEASE b 600000";
@@ -243,7 +245,7 @@ fn a_move_redirects_the_waiters_and_voids_the_token_for_good() {
 
 #[test]
 fn a_replica_serves_hits_only_and_a_failover_voids_the_token() {
-    let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
+    let cluster = Cluster::replicated([&ServerBinary::evenkeel(); 6]);
     let primary = &cluster[0];
     let replica = &cluster[3];
     replica.readonly_client().check(GET, r#"["1", nil]"#);

@@ -24,7 +24,7 @@ impl Deployment {
     }
 
     fn command(&self) -> Command {
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         command.current_dir(&self.dir).arg("redis.conf").env_remove("NOTIFY_SOCKET");
         command
     }

@@ -2,7 +2,7 @@
 
 use crate::support::moves::{fill, migrateslots, wait_for_end};
 use crate::support::writes::Contents;
-use crate::support::{Client, Cluster, Node, Server, assert_contains, wait_until};
+use crate::support::{Client, Cluster, Node, ServerBinary, assert_contains, wait_until};
 
 const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
 /// The size of a value, large enough that a connection's buffers are worth only a few keys.
@@ -71,7 +71,7 @@ fn the_default_limit_refuses_writes_but_evicts_nothing_and_loads_everything() {
         "--replica-ignore-maxmemory",
         "no",
     ];
-    let mut node = Server::evenkeel().start_with_env(&environment, &args);
+    let mut node = ServerBinary::evenkeel().start_with_env(&environment, &args);
     node.check("CONFIG GET maxmemory", &format!(r#"["maxmemory", "{}"]"#, whole / share));
     node.replicate(&primary);
     primary.kill();

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::support::moves::{SLOT, begin, fill, wait_for_end};
 use crate::support::writes::Contents;
-use crate::support::{Cluster, Node, Server, assert_contains, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, assert_contains, wait_until};
 
 fn with_replicas(cluster: &Cluster) -> [Node; 2] {
     [0, 1].map(|index| {
@@ -222,7 +222,7 @@ fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
 
 #[test]
 fn a_target_that_hands_over_during_a_move_is_told_to_drop_what_had_arrived() {
-    let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
+    let cluster = Cluster::replicated([&ServerBinary::evenkeel(); 6]);
     let old = &cluster[1];
     let successor = &cluster[4];
     fill(&cluster[0], 2000);

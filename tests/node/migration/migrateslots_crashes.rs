@@ -1,7 +1,7 @@
 //! Either side of a whole-slot move is killed in each phase, which DEBUG HOLD-MOVES makes last.
 
 use crate::support::moves::{SLOT, begin, fill, state, wait_for_end};
-use crate::support::{Cluster, Node, Server, wait_for, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, wait_for, wait_until};
 
 const KEYS: usize = 2000;
 const SOURCE: usize = 0;
@@ -132,7 +132,7 @@ fn a_target_without_replicas_restarts_in_each_phase() {
 /// Kills one side in each phase, and lets its replica take over. Node `n + 3` shares a shard with
 /// node `n`.
 fn fail_over_in_each_phase(victim: usize) {
-    let mut cluster = Cluster::replicated([&Server::evenkeel(); 6]);
+    let mut cluster = Cluster::replicated([&ServerBinary::evenkeel(); 6]);
     let mut counter = Counter::default();
     cluster[0].check("DEL b", ":1");
     fill(&cluster[0], KEYS);

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
-use crate::support::{Node, Ports, Process, Server, assert_contains, run};
+use crate::support::{Node, Ports, Process, ServerBinary, assert_contains, run};
 
 /// Undoes the harness's `save ""`, so that the append-only file is on by default.
 const DEFAULTS: &[&str] = &["--save", "9999 1"];
@@ -168,7 +168,7 @@ fn an_earlier_versions_append_only_file_stays_unused_without_snapshots() {
 fn two_nodes_in_one_folder_cannot_share_an_append_only_file() {
     let first = Node::solo_with(DEFAULTS);
     let ports = Ports::reserve(1);
-    let mut command = Server::evenkeel().command();
+    let mut command = ServerBinary::evenkeel().command();
     command.current_dir(first.dir()).args([
         "--bind",
         "127.0.0.1",

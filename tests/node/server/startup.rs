@@ -8,7 +8,9 @@ use std::process::Command;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::support::{Client, Node, Ports, Process, Server, assert_contains, wait_for, wait_until};
+use crate::support::{
+    Client, Node, Ports, Process, ServerBinary, assert_contains, wait_for, wait_until,
+};
 
 #[test]
 fn a_node_starts_from_a_file_and_keeps_its_files_in_dir() {
@@ -19,7 +21,7 @@ fn a_node_starts_from_a_file_and_keeps_its_files_in_dir() {
     let text = "port 1\r\nbind 127.0.0.1\r\ndir \"the data\"\r\nlogfile node.log\r\nworkers 3\r\n";
     fs::write(home.path().join("redis.conf"), text).unwrap();
     let args = ["redis.conf", "--port", &ports.first.to_string()];
-    let process = Process::spawn(Server::evenkeel().command().current_dir(&home).args(args));
+    let process = Process::spawn(ServerBinary::evenkeel().command().current_dir(&home).args(args));
 
     let mut client = wait_for("it listens", || Client::connect(("127.0.0.1", ports.first)).ok());
     client.check("CONFIG GET workers", r#"["workers", "3"]"#);
@@ -36,7 +38,7 @@ fn the_files_that_a_node_makes_are_private() {
     let start =
         format!(r#"umask 0 && exec "$0" --bind 127.0.0.1 --port {} --logfile log"#, ports.first);
     let mut command = Command::new("sh");
-    command.args(["-c", &start]).arg(Server::evenkeel().0).current_dir(&home);
+    command.args(["-c", &start]).arg(ServerBinary::evenkeel().0).current_dir(&home);
     let _process = Process::spawn(&mut command);
     let mut client = wait_for("it listens", || Client::connect(("127.0.0.1", ports.first)).ok());
     client.check("SAVE", "+OK");
@@ -67,7 +69,7 @@ fn a_path_that_cannot_be_used_stops_the_start_with_its_setting() {
     let home = TempDir::new().unwrap();
     let ports = Ports::reserve(1);
     for setting in ["dir", "logfile", "cluster-config-file"] {
-        let mut command = Server::evenkeel().command();
+        let mut command = ServerBinary::evenkeel().command();
         command.current_dir(&home).args([
             "--bind",
             "127.0.0.1",

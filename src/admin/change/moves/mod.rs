@@ -142,9 +142,9 @@ impl Transfer {
         let Transfer { source, target, slots, .. } = self;
         tokio::select! {
             ready = self.prepare(control) => ready.map_err(|it| it.with_note(self.still_owned(slots)))?,
-            end = self.demoted_node(control) => {
+            node = self.demoted_node(control) => {
                 let slots = describe_slots(slots);
-                fail!("{end} has become a replica, so {slots} did not move; repeat the command");
+                fail!("{node} has become a replica, so {slots} did not move; repeat the command");
             }
         }
         control.step(format!("Moving {} from {source} to {target}", describe_slots(slots)));
@@ -167,8 +167,8 @@ impl Transfer {
         let Transfer { source, target, .. } = self;
         let epoch = source.fetch_view(&control.access).await?.me().epoch;
         let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
-        let ends = [source.clone(), target.clone()];
-        let known = control.wait_for_gossip(&ends, &news, |view| {
+        let nodes = [source.clone(), target.clone()];
+        let known = control.wait_for_gossip(&nodes, &news, |view| {
             view.row(&source.id).is_some_and(|it| !it.is_replica && it.epoch >= epoch)
                 && view.row(&target.id).is_some_and(|it| !it.is_replica)
         });
@@ -181,9 +181,9 @@ impl Transfer {
     async fn demoted_node(&self, control: &ChangeControl) -> &Peer {
         loop {
             sleep(RETRY_PAUSE).await;
-            for end in [&self.source, &self.target] {
-                if end.fetch_view(&control.access).await.is_ok_and(|view| view.me().is_replica) {
-                    return end;
+            for node in [&self.source, &self.target] {
+                if node.fetch_view(&control.access).await.is_ok_and(|view| view.me().is_replica) {
+                    return node;
                 }
             }
         }

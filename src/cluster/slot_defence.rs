@@ -25,7 +25,7 @@ const MAX_ROUNDS: u32 = 32;
 
 /// The slots that we defend against one peer.
 #[derive(Default)]
-pub(super) struct Handover {
+pub(super) struct DefendedSlots {
     slots: SlotSet,
     /// The slots that were already defended when the unanswered PING was sent.
     pinged: SlotSet,
@@ -33,9 +33,9 @@ pub(super) struct Handover {
     rounds: u32,
 }
 
-impl Handover {
-    pub(super) fn of(slots: SlotSet) -> Handover {
-        Handover { slots, ..Handover::default() }
+impl DefendedSlots {
+    pub(super) fn of(slots: SlotSet) -> DefendedSlots {
+        DefendedSlots { slots, ..DefendedSlots::default() }
     }
 
     pub(super) fn slots(&self) -> &SlotSet {
@@ -50,67 +50,67 @@ impl Handover {
 
 impl ClusterNode {
     /// Stops defending these slots against this node.
-    pub(super) fn end_handover(&mut self, slots: &SlotSet) {
-        let Some(handover) = &mut self.handover else { return };
-        handover.slots -= slots;
-        handover.pinged -= slots;
-        if handover.slots.is_empty() {
-            self.handover = None;
+    pub(super) fn stop_defending(&mut self, slots: &SlotSet) {
+        let Some(defended) = &mut self.defended else { return };
+        defended.slots -= slots;
+        defended.pinged -= slots;
+        if defended.slots.is_empty() {
+            self.defended = None;
         }
     }
 }
 
 impl Cluster {
-    pub(super) fn begin_handover(&mut self, slot: Slot) {
-        self.begin_handovers(&slot.into());
+    pub(super) fn defend_slot(&mut self, slot: Slot) {
+        self.defend_slots(&slot.into());
     }
 
     /// Returns whether we still defend any of the slots against that peer.
     pub(super) fn defends_against(&self, peer: Option<&ClusterNode>, slots: &SlotSet) -> bool {
-        let handover = peer.and_then(|node| node.handover.as_ref());
-        handover.is_some_and(|handover| !(&handover.slots & slots).is_empty())
+        let defended = peer.and_then(|node| node.defended.as_ref());
+        defended.is_some_and(|defended| !(&defended.slots & slots).is_empty())
     }
 
     /// Starts defending the slots against every member outside this shard.
-    pub(super) fn begin_handovers(&mut self, slots: &SlotSet) {
+    pub(super) fn defend_slots(&mut self, slots: &SlotSet) {
         // A replica of this shard can claim the slots only by a proper failover.
         let is_own_replica = |node: &ClusterNode| {
             node.is_replica() && self.primary_of(node).shard == self.me().shard
         };
         for id in self.peers_where(|node| node.is_member() && !is_own_replica(node)) {
-            let handover = self.node_mut(id).handover.get_or_insert_default();
-            handover.slots |= slots;
-            handover.rounds = 0;
+            let defended = self.node_mut(id).defended.get_or_insert_default();
+            defended.slots |= slots;
+            defended.rounds = 0;
         }
     }
 
     /// Stops defending the slots that we have since emptied for another move. There is nothing left
     /// in them to lose, and the claims that now follow may be rightful ones.
     pub(super) fn release_drained_slots(&mut self, has_keys: &dyn Fn(Slot) -> bool) {
-        if self.peers().all(|node| node.handover.is_none()) {
+        if self.peers().all(|node| node.defended.is_none()) {
             return;
         }
         let open = self.open_slots.keys().copied();
         let drained: SlotSet = open.filter(|&slot| !has_keys(slot)).collect();
         if !drained.is_empty() {
             for node in self.nodes.values_mut() {
-                node.end_handover(&drained);
+                node.stop_defending(&drained);
             }
         }
     }
 
     /// Handles the claim with which a peer answered our PING. Returns whether the peer gave up a
     /// slot that we defend.
-    pub(super) fn settle_handover(&mut self, peer: NodeId, claim: &Claim) -> bool {
+    pub(super) fn settle_defence(&mut self, peer: NodeId, claim: &Claim) -> bool {
         let node = self.node_mut(peer);
-        let Some(handover) = &mut node.handover else { return false };
-        let released = &handover.pinged - &claim.slots;
-        if released != handover.pinged {
-            handover.rounds += 1;
+        let Some(defended) = &mut node.defended else { return false };
+        let released = &defended.pinged - &claim.slots;
+        if released != defended.pinged {
+            defended.rounds += 1;
         }
         let settled =
-            if handover.rounds > MAX_ROUNDS { handover.pinged.clone() } else { released.clone() };
-        node.end_handover(&settled);
+            if defended.rounds > MAX_ROUNDS { defended.pinged.clone() } else { released.clone() };
+        node.stop_defending(&settled);
         self.save_deferred |= !settled.is_empty();
         !released.is_empty()
     }
@@ -120,7 +120,7 @@ impl Cluster {
     /// A tie is left to the rule for collisions. Two nodes that swap slots would otherwise rise in
     /// step, and neither would ever see the greater epoch that makes it let go.
     pub(super) fn outranks_defended_slot(&self, peer: NodeId, claim: &Claim) -> bool {
-        let overlaps = |handover: &Handover| !(&handover.slots & &claim.slots).is_empty();
-        claim.epoch > self.me().epoch && self.nodes[&peer].handover.as_ref().is_some_and(overlaps)
+        let overlaps = |defended: &DefendedSlots| !(&defended.slots & &claim.slots).is_empty();
+        claim.epoch > self.me().epoch && self.nodes[&peer].defended.as_ref().is_some_and(overlaps)
     }
 }
