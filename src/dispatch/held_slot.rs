@@ -14,9 +14,12 @@ use crate::util::time::Ticks;
 /// workers spin before they sleep.
 const MAX_HOLD_NANOS: u64 = 15_000;
 
-/// The slot that the last request left locked, if any, and when it was locked.
+/// The slot that the last request left locked, if any.
 #[derive(Default)]
-pub struct HeldSlot<'s>(Option<(SlotGuard<'s>, Ticks)>);
+pub struct HeldSlot<'s> {
+    guard: Option<SlotGuard<'s>>,
+    locked_at: Ticks,
+}
 
 impl<'s> HeldSlot<'s> {
     /// Locks `slot`, unless it is still held. `end_request` keeps a slot only for a request that
@@ -27,21 +30,19 @@ impl<'s> HeldSlot<'s> {
         store: &'s Store,
         session: &Session,
         slot: Slot,
-    ) -> std::result::Result<&mut SlotGuard<'s>, LockBusy> {
-        match &mut self.0 {
-            Some((db, _)) => Ok(db),
-            none => {
-                let db = store.try_lock(slot, session.request.now)?;
-                Ok(&mut none.insert((db, session.request.ticks)).0)
-            }
+    ) -> Result<&mut SlotGuard<'s>, LockBusy> {
+        if self.guard.is_none() {
+            store.try_lock_in_place(&mut self.guard, slot, session.request.now)?;
+            self.locked_at = session.request.ticks;
         }
+        Ok(self.guard.as_mut().expect("the slot is locked"))
     }
 
     /// Commits what a request has changed. It then unlocks the slot, unless the `next` request
     /// needs this lock and no other.
     #[inline]
     pub fn end_request(&mut self, next: Option<&Lookup>, session: &mut Session) {
-        let Some((db, since)) = &mut self.0 else { return };
+        let Some(db) = &mut self.guard else { return };
         session.writes.set_last_commit(db.commit());
         let next_needs_it = next.is_some_and(|lookup| {
             lookup.slot == Some(db.slot())
@@ -51,16 +52,16 @@ impl<'s> HeldSlot<'s> {
         });
         if next_needs_it
             && !session.expects_mail()
-            && session.request.ticks.nanos_since(*since) < MAX_HOLD_NANOS
+            && session.request.ticks.nanos_since(self.locked_at) < MAX_HOLD_NANOS
         {
             db.renew();
         } else {
-            self.0 = None;
+            self.guard = None;
         }
     }
 
     /// Unlocks between two requests. Eviction needs this, since it locks other slots.
     pub fn unlock(&mut self) {
-        self.0 = None;
+        self.guard = None;
     }
 }

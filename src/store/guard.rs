@@ -83,14 +83,26 @@ pub struct WrongType;
 
 impl<'s> SlotGuard<'s> {
     /// Makes the guard for a slot that has just been locked.
-    #[inline(always)]
     pub(super) fn open(
         store: &'s Store,
         slot: Slot,
         contents: MutexGuard<'s, SlotContents>,
         now: UnixMillis,
     ) -> SlotGuard<'s> {
-        let db = SlotGuard {
+        let mut db = SlotGuard::new(store, slot, contents, now);
+        db.follow_route();
+        db
+    }
+
+    /// Makes a guard on which `follow_route` has yet to be called.
+    #[inline(always)]
+    pub(super) fn new(
+        store: &'s Store,
+        slot: Slot,
+        contents: MutexGuard<'s, SlotContents>,
+        now: UnixMillis,
+    ) -> SlotGuard<'s> {
+        SlotGuard {
             store,
             slot,
             contents,
@@ -107,8 +119,7 @@ impl<'s> SlotGuard<'s> {
             deferred: RefCell::default(),
             pinned_copies: None,
             undo: None,
-        };
-        if store.flags[slot].has_route_changes() { db.with_route_changes_applied() } else { db }
+        }
     }
 
     /// Prepares the guard for the next request, as an unlock and a new lock would. The caller must
@@ -119,21 +130,18 @@ impl<'s> SlotGuard<'s> {
         self.pinned_copies = None;
         *self.deferred.get_mut() = None;
         self.lookups.take();
+        self.follow_route();
+    }
+
+    /// Acts on any changes of route since the slot was last locked. The cluster bus leaves that
+    /// work to the next locker, since it never waits for a slot's lock.
+    #[inline]
+    pub(super) fn follow_route(&mut self) {
         if self.store.flags[self.slot].has_route_changes() {
             self.apply_route_changes();
         }
     }
 
-    /// Calls `apply_route_changes`. Taking `self` by value lets `open` build the guard in place in the common
-    /// case.
-    #[cold]
-    fn with_route_changes_applied(mut self) -> SlotGuard<'s> {
-        self.apply_route_changes();
-        self
-    }
-
-    /// Acts on the changes of route since the slot was last locked. The cluster bus leaves that
-    /// work to the next locker, since it never waits for a slot's lock.
     #[cold]
     fn apply_route_changes(&mut self) {
         self.void_all_refills();

@@ -21,10 +21,26 @@ use crate::util::worker::block_in_place;
 
 impl Store {
     /// Locks a slot, unless that takes longer than a worker may wait.
-    #[inline(always)]
     pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, LockBusy> {
         let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
         Ok(SlotGuard::open(self, slot, contents, now))
+    }
+
+    /// Locks a slot as `try_lock` does, and builds the guard in `place`, which must be empty.
+    ///
+    /// This is for the path of every request. A guard that is returned gets copied several times
+    /// right after it was written, and those copies stall the CPU for a tenth of a pipelined SET.
+    #[inline(always)]
+    pub fn try_lock_in_place<'s>(
+        &'s self,
+        place: &mut Option<SlotGuard<'s>>,
+        slot: Slot,
+        now: UnixMillis,
+    ) -> Result<(), LockBusy> {
+        debug_assert!(place.is_none());
+        let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
+        place.get_or_insert_with(|| SlotGuard::new(self, slot, contents, now)).follow_route();
+        Ok(())
     }
 
     /// Locks a slot, however long that takes. The caller must hold no slot, or else have the

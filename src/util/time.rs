@@ -91,7 +91,7 @@ impl Sub for Moment {
 
 /// A reading of the processor's time-stamp counter if that is stable, and else of the monotonic
 /// clock.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Ticks(u64);
 
 static COUNTER: LazyLock<quanta::Clock> = LazyLock::new(quanta::Clock::new);
