@@ -21,7 +21,7 @@ fn our_own_file_is_written_back_unchanged() {
 <b> ::1:7001@17001,b.example,tls-port=0,nodename=beta,shard-id=<f> master,fail - 5 0 2 disconnected 100-299
 <c> 10.0.0.3:7002@17002,,tls-port=0,shard-id=<f> slave,nofailover <b> 5 0 2 disconnected
 <d> :0@0,,tls-port=0,shard-id=<d> master,noaddr - 5 0 0 disconnected
-vars currentEpoch 7 lastVoteEpoch 6 unconfirmedSlots 101-103,200 defended <b>:7-8,300 \
+vars currentEpoch 7 lastVoteEpoch 6 unconfirmedSlots 101-103,200 handover <b>:7-8,300 \
 busKey <c>:<e>0123456789abcdef01234567 readmitted <d> callsFrom <d>:fd00::1
 ";
     assert_eq!(load(text).render_file(), with_ids(text));
