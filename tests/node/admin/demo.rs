@@ -89,7 +89,11 @@ fn the_demo_has_a_dashboard_and_a_signal_ends_it_and_leaves_nothing() {
 #[test]
 fn lost_values_fail_the_demo() {
     let demo = Demo::start("0");
-    demo.client(0).check("FLUSHALL", "+OK");
+    // FLUSHALL would fail the demo's first move instead, if that had begun.
+    let mut client = demo.client(0);
+    let keys = client.run("KEYS *");
+    let deletions = keys.items().iter().flat_map(|key| Client::encode(&[b"DEL", key.bytes()]));
+    client.send_raw(deletions.collect::<Vec<_>>());
     let output = demo.ends_with(1);
     assert_contains(&output, "evenkeel: client errors: ");
     assert_contains(&output, "gave a wrong value");
