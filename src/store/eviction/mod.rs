@@ -1,5 +1,5 @@
 //! The store's part of eviction: the memory that the keys use, their LRU and LFU data, and which
-//! slots have keys to evict. `crate::eviction` chooses the keys.
+//! slots have keys to evict. `src/eviction/` chooses the keys.
 //!
 //! What counts toward `maxmemory` is what the slots hold, plus an overhead that is measured outside
 //! the store. Bytes that only frozen views hold, or that wait for the lazyfree thread, do not
