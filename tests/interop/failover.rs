@@ -17,6 +17,10 @@ fn replace(primary: &ServerBinary, replica: &ServerBinary) {
     cluster.check_replication(0, 3, 3);
     wait_until_check_passes(&cluster);
 
+    // A Valkey primary that still holds the crash against its replica would take the shard straight back.
+    wait_until("no node is marked as failed", || {
+        cluster.nodes.iter().all(|node| !node.run("CLUSTER NODES").text().contains(",fail "))
+    });
     cluster[0].check("CLUSTER FAILOVER", "+OK");
     cluster.wait_for_promotion(0, 3);
     cluster.check_replication(3, 0, 4);
