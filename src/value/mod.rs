@@ -32,7 +32,7 @@ pub use digest::Digest;
 pub use entry::Payload;
 pub use hash::Hash;
 pub use hashing::hash_key;
-pub use item::Item;
+pub use item::{Item, ItemBytes};
 pub use list::List;
 pub use listpack::{Listpack, signed_little_endian};
 pub use set::Set;

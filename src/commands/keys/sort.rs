@@ -1,5 +1,7 @@
 //! SORT and SORT_RO. As in Redis Cluster 7.2, they refuse the patterns that would name other keys.
 
+use std::ops::Range;
+
 use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, is_slow};
 use crate::resp::{
@@ -8,7 +10,7 @@ use crate::resp::{
 use crate::store::EventClass;
 use crate::util::number::{is_decimal, parse_double};
 use crate::util::worker::{block_in_place, block_in_place_if};
-use crate::value::{Item, List, Payload, Value};
+use crate::value::{Item, ItemBytes, List, Payload, Value};
 
 pub fn commands() -> [Command; 2] {
     let sorting = |command: Command, finder| {
@@ -71,6 +73,13 @@ impl SortOptions {
     fn is_numeric(self) -> bool {
         !self.alpha && !self.unsorted
     }
+
+    /// Returns the positions that LIMIT selects from `len` elements, counted in ascending order.
+    fn page(self, len: usize) -> Range<usize> {
+        let start = self.offset.min(len);
+        let end = start + self.limit.unwrap_or(len).min(len - start);
+        if self.descending { len - end..len - start } else { start..end }
+    }
 }
 
 fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
@@ -111,18 +120,19 @@ fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let mut options = parse_options(args, may_store)?;
     let entry = ctx.db.read(&args[1]);
-    let bytes = entry.map_or(0, |entry| entry.memory_bytes());
+    let source_bytes = entry.map_or(0, |entry| entry.memory_bytes());
     let source = match entry.map(|entry| entry.payload()) {
         None => List::default().into(),
         Some(Payload::Object(value)) => value.clone(),
         Some(Payload::Bytes(_)) => return Err(Error::WrongType),
     };
-    let is_slow = is_slow(elements(&source)?.take(QUICK_ELEMENTS + 1).count(), bytes);
     if options.unsorted && matches!(source, Value::Set(_)) {
         // A set has no order of its own, and what is stored or seen by a script must not vary.
         options.unsorted = false;
         options.alpha = true;
     }
+    let (count, bytes) = size_to_read(&source, source_bytes, options)?;
+    let is_slow = is_slow(count, bytes);
     if let Some(destination) = options.destination {
         let mut list = List::default();
         block_in_place_if(is_slow, || -> Result {
@@ -134,9 +144,8 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         ctx.reply.integer(list.len());
         ctx.db.set_collection(&args[destination], list, EventClass::LIST.event("sortstore"));
         // A replica that runs a newer Redis or Valkey refuses numbers that are not decimal.
-        let has_non_decimal = || {
-            elements(&source).is_ok_and(|mut all| all.any(|element| !is_decimal(&element.bytes())))
-        };
+        let has_non_decimal =
+            || elements(&source, 0..count).any(|element| !is_decimal(&element.bytes()));
         if ctx.db.is_propagating()
             && options.is_numeric()
             && block_in_place_if(is_slow, has_non_decimal)
@@ -166,34 +175,87 @@ fn write_elements(reply: &mut Reply, elements: Vec<Vec<u8>>) {
     });
 }
 
-/// Returns the elements of a list, a set or a sorted set, and fails for any other type.
-fn elements(source: &Value) -> Result<Box<dyn Iterator<Item = Item<'_>> + '_>> {
+/// Returns how many elements the command has to read, and about how many bytes. Without sorting
+/// those are only the ones within LIMIT.
+fn size_to_read(
+    source: &Value,
+    source_bytes: usize,
+    options: SortOptions,
+) -> Result<(usize, usize)> {
+    let len = len(source)?;
+    if !options.unsorted {
+        return Ok((len, source_bytes));
+    }
+    let page = options.page(len);
+    let count = page.len();
+    if count > QUICK_ELEMENTS {
+        return Ok((count, source_bytes / len * count));
+    }
+    Ok((count, elements(source, page).map(|element| element.bytes().len()).sum()))
+}
+
+/// Returns the length of a list, a set or a sorted set, and fails for any other type.
+fn len(source: &Value) -> Result<usize> {
     match source {
-        Value::List(list) => Ok(Box::new(list.iter())),
-        Value::Set(set) => Ok(Box::new(set.iter())),
-        Value::SortedSet(set) => Ok(Box::new(set.iter().map(|(name, _)| name))),
+        Value::List(list) => Ok(list.len()),
+        Value::Set(set) => Ok(set.len()),
+        Value::SortedSet(set) => Ok(set.len()),
         _ => Err(Error::WrongType),
     }
 }
 
-/// Returns the elements in order, within LIMIT. Those with equal scores are compared as bytes, so
-/// an ALPHA sort gives them all the score 0.
+/// Returns the elements at `positions` of the source's own order.
+fn elements(source: &Value, positions: Range<usize>) -> Box<dyn Iterator<Item = Item<'_>> + '_> {
+    match source {
+        Value::List(list) => Box::new(list.range(positions)),
+        Value::Set(set) => Box::new(set.iter().take(positions.end).skip(positions.start)),
+        Value::SortedSet(set) => Box::new(set.range(positions, false).map(|(name, _)| name)),
+        _ => Box::new(std::iter::empty()),
+    }
+}
+
+/// Returns the elements within LIMIT, in order.
 fn sorted(source: &Value, options: SortOptions) -> Result<Vec<Vec<u8>>> {
-    let with_score = |element: Item| {
-        let bytes = element.bytes().to_vec();
-        let is_numeric = options.is_numeric() && !bytes.is_empty();
-        let score = if is_numeric { parse_double(bytes.trim_ascii_start()) } else { Some(0.0) };
-        score
-            .map(|score| (score, bytes))
-            .ok_or(Error::new("One or more scores can't be converted into double"))
+    let len = len(source)?;
+    let page = options.page(len);
+    let mut wanted = if options.unsorted {
+        elements(source, page).map(|element| element.bytes().to_vec()).collect()
+    } else {
+        let mut scored = Vec::with_capacity(len);
+        for element in elements(source, 0..len) {
+            let bytes = element.bytes();
+            scored.push((score(&bytes, options)?, bytes));
+        }
+        sorted_page(&mut scored, page)
     };
-    let mut scored = elements(source)?.map(with_score).collect::<Result<Vec<_>>>()?;
-    if !options.unsorted {
-        scored.sort_unstable_by(|a, b| a.partial_cmp(b).expect("no weight is NaN"));
-    }
     if options.descending {
-        scored.reverse();
+        wanted.reverse();
     }
-    let wanted = scored.into_iter().skip(options.offset).take(options.limit.unwrap_or(usize::MAX));
-    Ok(wanted.map(|(_, bytes)| bytes).collect())
+    Ok(wanted)
+}
+
+/// Returns the number by which an element is sorted. Elements with equal scores are compared as
+/// bytes, so an ALPHA sort gives them all the score 0.
+fn score(element: &[u8], options: SortOptions) -> Result<f64> {
+    if !options.is_numeric() || element.is_empty() {
+        return Ok(0.0);
+    }
+    parse_double(element.trim_ascii_start())
+        .ok_or_else(|| Error::new("One or more scores can't be converted into double"))
+}
+
+/// Returns the elements that a sort would put at the positions `page`. Only those are sorted, and
+/// the others are set aside in linear time.
+fn sorted_page(scored: &mut [(f64, ItemBytes)], page: Range<usize>) -> Vec<Vec<u8>> {
+    let order = |a: &(f64, ItemBytes), b: &(f64, ItemBytes)| {
+        a.0.partial_cmp(&b.0).expect("no score is NaN").then_with(|| a.1.cmp(&b.1))
+    };
+    if page.is_empty() {
+        return Vec::new();
+    }
+    scored.select_nth_unstable_by(page.end - 1, order);
+    scored[..page.end].select_nth_unstable_by(page.start, order);
+    let wanted = &mut scored[page];
+    wanted.sort_unstable_by(order);
+    wanted.iter().map(|(_, bytes)| bytes.to_vec()).collect()
 }

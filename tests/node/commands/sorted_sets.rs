@@ -98,6 +98,29 @@ fn sort_goes_by_name_unless_told_to_keep_the_order() {
 }
 
 #[test]
+fn sort_gives_the_same_pages_as_slicing_its_whole_reply() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    for number in 0..600 {
+        let element = number * 7 % 600;
+        client.run(&format!("RPUSH list {element:020}"));
+        client.run(&format!("SADD set {element}"));
+        client.run(&format!("ZADD zset {number} {element}"));
+    }
+    for key in ["list", "set", "zset"] {
+        for order in ["ASC", "DESC", "ALPHA DESC", "BY nosort", "BY nosort DESC"] {
+            let all = client.run(&format!("SORT {key} {order}"));
+            assert_eq!(all.items().len(), 600);
+            for (offset, count) in [(0, 1), (0, 0), (290, 200), (590, 20), (600, 1), (900, 1)] {
+                let request = format!("SORT {key} {order} LIMIT {offset} {count}");
+                let expected = all.items().iter().skip(offset).take(count);
+                assert!(client.run(&request).items().iter().eq(expected), "{request}");
+            }
+        }
+    }
+}
+
+#[test]
 fn zadd_honours_its_conditions() {
     let node = InProcessNode::solo();
     let mut client = node.client();
