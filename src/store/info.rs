@@ -20,6 +20,13 @@ impl Store {
         info.field("db0", format!("keys={keys},expires={expiring},avg_ttl={mean_ttl}"));
     }
 
+    /// Writes its part of the section Clients.
+    pub fn write_clients_info(&self, info: &mut Info) {
+        let blocking_keys = &self.blocking_keys.0;
+        info.field("total_blocking_keys", blocking_keys.all.load(Relaxed));
+        info.field("total_blocking_keys_on_nokey", blocking_keys.on_nokey.load(Relaxed));
+    }
+
     /// Writes its part of the section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
         info.field("expired_keys", self.expired_keys.0.load(Relaxed));

@@ -11,7 +11,7 @@ use super::lease::LeaseTable;
 use super::migration_buffer::SlotMigration;
 use super::refills::Refills;
 use super::tracking::Readers;
-use super::waiters::WaitQueue;
+use super::waiters::{ArrivalOrder, WaitQueue};
 use super::watch::WatchedKeys;
 
 /// Everything that a write to a slot may have to update besides the keys.
@@ -23,6 +23,7 @@ pub(super) struct SideTables {
     pub watches: WatchedKeys,
     /// The clients that are blocked on each key, like Redis's `blocking_keys`.
     pub queues: HashMap<Box<[u8]>, WaitQueue>,
+    pub arrival_order: ArrivalOrder,
     /// The keys of `queues` that are ready for a waiter that cannot run just now.
     pub held_up: HashSet<Box<[u8]>>,
     /// The keys that a MIGRATE is sending.

@@ -20,6 +20,7 @@ use super::route::Route;
 use super::side_tables::SideTables;
 use super::state::NodeState;
 use super::tracking::ClientCaches;
+use super::waiters::BlockingKeyCounts;
 use crate::config::Settings;
 use crate::memory::lazyfree::LazyFreeCounts;
 use crate::slot::Slot;
@@ -48,6 +49,7 @@ pub struct Store {
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
     pub big_keys: BigKeys,
+    pub(super) blocking_keys: CacheLine<BlockingKeyCounts>,
     /// The clients that have CLIENT TRACKING on.
     pub client_caches: ClientCaches,
     pub copies: Copies,
@@ -117,6 +119,7 @@ impl Store {
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
             big_keys: BigKeys::default(),
+            blocking_keys: CacheLine::default(),
             client_caches: ClientCaches::new(),
             copies: Copies::default(),
             eviction: EvictionState::default(),

@@ -1,8 +1,11 @@
 //! The clients that are blocked on a slot's keys, as by BLPOP. They are served in the order in
 //! which they came.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, HashMap};
+use std::ptr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::SlotGuard;
 
@@ -32,41 +35,102 @@ pub enum Offer {
     HeldUp,
 }
 
-/// The waiters for one key, oldest first.
+/// The waiters for one key.
 #[derive(Default)]
 pub(super) struct WaitQueue {
-    waiters: VecDeque<Arc<dyn Waiter>>,
-    /// Whether any of them has asked to hear of the key's deletion. If not, a long queue is spared
-    /// a round of offers each time that its key is emptied.
-    pub wakes_on_deletion: bool,
+    /// The waiters by their order of arrival.
+    waiters: BTreeMap<u64, Arc<dyn Waiter>>,
+    /// The number of them that have asked to hear of the key's deletion.
+    deletion_waiters: usize,
+}
+
+/// The order in which a slot's waiters came, by which each finds its place in a long queue.
+#[derive(Default)]
+pub(super) struct ArrivalOrder {
+    /// Each waiter's number, by the waiter's address.
+    numbers: HashMap<usize, u64>,
+    next_number: u64,
+}
+
+/// The node's totals of keys that clients are blocked on, kept so that INFO need not count them.
+#[derive(Default)]
+pub(super) struct BlockingKeyCounts {
+    pub all: AtomicUsize,
+    /// The keys with a waiter that wakes on their deletion.
+    pub on_nokey: AtomicUsize,
+}
+
+impl WaitQueue {
+    /// Returns whether any waiter has asked to hear of the key's deletion. If not, a long queue is
+    /// spared a round of offers each time that its key is emptied.
+    pub fn wakes_on_deletion(&self) -> bool {
+        self.deletion_waiters > 0
+    }
+
+    /// Adds a waiter, unless it is in the queue already because it names the key twice.
+    fn add(&mut self, number: u64, waiter: &Arc<dyn Waiter>, counts: &BlockingKeyCounts) {
+        if self.waiters.insert(number, waiter.clone()).is_some() {
+            return;
+        }
+        if self.waiters.len() == 1 {
+            counts.all.fetch_add(1, Relaxed);
+        }
+        if waiter.wakes_on_deletion() {
+            self.deletion_waiters += 1;
+            if self.deletion_waiters == 1 {
+                counts.on_nokey.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    fn remove(&mut self, number: u64, counts: &BlockingKeyCounts) {
+        let Some(waiter) = self.waiters.remove(&number) else { return };
+        if self.waiters.is_empty() {
+            counts.all.fetch_sub(1, Relaxed);
+        }
+        if waiter.wakes_on_deletion() {
+            self.deletion_waiters -= 1;
+            if self.deletion_waiters == 0 {
+                counts.on_nokey.fetch_sub(1, Relaxed);
+            }
+        }
+    }
+}
+
+impl ArrivalOrder {
+    fn add(&mut self, waiter: &dyn Waiter) -> u64 {
+        let number = self.next_number;
+        self.next_number += 1;
+        self.numbers.insert(ptr::from_ref(waiter).addr(), number);
+        number
+    }
+
+    fn remove(&mut self, waiter: &dyn Waiter) -> Option<u64> {
+        self.numbers.remove(&ptr::from_ref(waiter).addr())
+    }
 }
 
 impl SlotGuard<'_> {
     /// Puts a waiter at the end of the queue of each of its keys.
     pub fn add_waiter(&mut self, waiter: Arc<dyn Waiter>) {
+        let counts = &self.store.blocking_keys.0;
         self.change_side_tables(|tables| {
+            let number = tables.arrival_order.add(&*waiter);
             for key in waiter.keys() {
-                let queue = tables.queues.entry(key.into()).or_default();
-                let is_repeated_key =
-                    queue.waiters.back().is_some_and(|last| Arc::ptr_eq(last, &waiter));
-                if !is_repeated_key {
-                    queue.waiters.push_back(waiter.clone());
-                    queue.wakes_on_deletion |= waiter.wakes_on_deletion();
-                }
+                tables.queues.entry(key.into()).or_default().add(number, &waiter, counts);
             }
         });
     }
 
     /// Takes a waiter out of its queues. Any that it has held up are served before the unlock.
     pub fn remove_waiter(&mut self, waiter: &dyn Waiter) {
+        let counts = &self.store.blocking_keys.0;
         self.change_side_tables(|tables| {
+            let Some(number) = tables.arrival_order.remove(waiter) else { return };
             for key in waiter.keys() {
-                let Some(WaitQueue { waiters, .. }) = tables.queues.get_mut(key) else { continue };
-                let index = waiters.iter().position(|other| std::ptr::addr_eq(&**other, waiter));
-                if let Some(index) = index {
-                    waiters.remove(index);
-                }
-                if waiters.is_empty() {
+                let Some(queue) = tables.queues.get_mut(key) else { continue };
+                queue.remove(number, counts);
+                if queue.waiters.is_empty() {
                     tables.queues.remove(key);
                     tables.held_up.remove(key);
                 }
@@ -97,7 +161,7 @@ impl SlotGuard<'_> {
     /// Makes every waiter check the slot's route again.
     pub(super) fn wake_all_waiters(&self) {
         let Some(tables) = self.side_tables() else { return };
-        for waiter in tables.queues.values().flat_map(|queue| &queue.waiters) {
+        for waiter in tables.queues.values().flat_map(|queue| queue.waiters.values()) {
             waiter.nudge();
         }
     }
@@ -118,14 +182,15 @@ impl SlotGuard<'_> {
             self.change_side_tables(|tables| tables.held_up.remove(key));
         }
         let existed = self.peek(key).is_some();
-        let mut index = 0;
-        while let Some(waiter) = self.waiter(key, index)
+        let mut next_number = 0;
+        while let Some((number, waiter)) = self.first_waiter_from(key, next_number)
             && self.peek(key).is_some() == existed
         {
+            next_number = number + 1;
             self.reset_change_flags();
             match waiter.offer(self, key) {
                 Offer::Ended => self.remove_waiter(&*waiter),
-                Offer::Declined => index += 1,
+                Offer::Declined => {}
                 Offer::HeldUp => {
                     self.change_side_tables(|tables| tables.held_up.insert(key.into()));
                     return;
@@ -134,7 +199,9 @@ impl SlotGuard<'_> {
         }
     }
 
-    fn waiter(&self, key: &[u8], index: usize) -> Option<Arc<dyn Waiter>> {
-        self.side_tables()?.queues.get(key)?.waiters.get(index).cloned()
+    /// Returns the oldest waiter for `key` whose number is at least `number`, with its own number.
+    fn first_waiter_from(&self, key: &[u8], number: u64) -> Option<(u64, Arc<dyn Waiter>)> {
+        let queue = self.side_tables()?.queues.get(key)?;
+        queue.waiters.range(number..).next().map(|(&number, waiter)| (number, waiter.clone()))
     }
 }

@@ -1,5 +1,6 @@
 //! WATCH: which clients watch which keys of a slot.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -23,7 +24,10 @@ impl Watch {
 
 /// The watches on each key of one slot.
 #[derive(Default)]
-pub(super) struct WatchedKeys(HashMap<Box<[u8]>, Vec<Arc<Watch>>>);
+pub(super) struct WatchedKeys(HashMap<Box<[u8]>, RefCell<Watches>>);
+
+/// The watches that a change to one key has yet to break, by their addresses.
+type Watches = ahash::HashMap<usize, Arc<Watch>>;
 
 impl WatchedKeys {
     pub fn is_empty(&self) -> bool {
@@ -34,34 +38,38 @@ impl WatchedKeys {
         self.0.keys().map(|key| &**key)
     }
 
-    /// Breaks every watch on `key`.
+    /// Breaks every watch on `key`. It also forgets them, so that later writes do not visit them
+    /// again.
     pub fn break_key(&self, key: &[u8]) {
-        for watch in self.0.get(key).into_iter().flatten() {
+        let Some(watches) = self.0.get(key) else { return };
+        if watches.borrow().is_empty() {
+            return;
+        }
+        for watch in watches.take().into_values() {
             watch.broken.store(true, Relaxed);
         }
     }
 
     fn add(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
-        let watches = self.0.entry(key.into()).or_default();
-        let is_new = !watches.iter().any(|other| Arc::ptr_eq(other, watch));
-        if is_new {
-            watches.push(watch.clone());
+        if watch.is_broken() {
+            return false;
         }
-        is_new
+        let watches = self.0.entry(key.into()).or_default().get_mut();
+        watches.insert(Arc::as_ptr(watch).addr(), watch.clone()).is_none()
     }
 
     fn remove(&mut self, key: &[u8], watch: &Arc<Watch>) {
-        if let Some(watches) = self.0.get_mut(key) {
-            watches.retain(|other| !Arc::ptr_eq(other, watch));
-            if watches.is_empty() {
-                self.0.remove(key);
-            }
+        let Some(watches) = self.0.get_mut(key).map(RefCell::get_mut) else { return };
+        watches.remove(&Arc::as_ptr(watch).addr());
+        if watches.is_empty() {
+            self.0.remove(key);
         }
     }
 }
 
 impl SlotGuard<'_> {
-    /// Adds `key` to a client's WATCH, and returns whether it was not in it yet.
+    /// Adds `key` to a client's WATCH, and returns whether it did. It does not if the key is in it
+    /// already, or if the WATCH is broken, since its EXEC will fail in any case.
     pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
         // Removing a key that had expired before the WATCH must not count as a change.
         self.expire_if_due(key);

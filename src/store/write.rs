@@ -388,7 +388,7 @@ impl SlotGuard<'_> {
         if event.class != EventClass::EXPIRED {
             tables.refills.borrow_mut().remove(key);
         }
-        if tables.queues.get(key).is_some_and(|queue| exists || queue.wakes_on_deletion) {
+        if tables.queues.get(key).is_some_and(|queue| exists || queue.wakes_on_deletion()) {
             self.with_deferred(|deferred| {
                 if deferred.ready.back().is_none_or(|last| **last != *key) {
                     deferred.ready.push_back(key.into());

@@ -76,6 +76,7 @@ fn clients(node: &Node, info: &mut Info, settings: &Settings) {
     info.field("cluster_connections", bus_links);
     info.field("tracking_clients", node.store.client_caches.count());
     node.clients.write_blocking_info(info);
+    node.store.write_clients_info(info);
 }
 
 fn stats(node: &Node, info: &mut Info, _: &Settings) {

@@ -1,4 +1,4 @@
-use crate::support::{Client, Cluster, Node, wait_until};
+use crate::support::{Client, Cluster, InProcessNode, Node, wait_until};
 
 /// Sends a command on a new connection, and waits until it has blocked.
 pub fn blocked(node: &Node, command: &str) -> Client {
@@ -118,4 +118,32 @@ fn a_skipped_reply_stays_skipped_when_its_command_blocks() {
     let mut client = node.client();
     client.send_raw("CLIENT REPLY SKIP\r\nBLPOP q 0.01\r\nPING\r\n");
     client.expect("+PONG");
+}
+
+#[test]
+fn info_counts_the_keys_that_clients_are_blocked_on() {
+    let node = InProcessNode::solo();
+    let counts = || {
+        let info = node.run("INFO clients");
+        ["blocked_clients", "total_blocking_keys", "total_blocking_keys_on_nokey"]
+            .map(|name| info.field(name))
+    };
+    node.check("XGROUP CREATE {q}stream group $ MKSTREAM", "+OK");
+    let requests = [
+        "BLPOP {q}a {q}b {q}a 0",
+        "BLPOP {q}b 0",
+        "XREAD BLOCK 0 STREAMS {q}stream $",
+        "XREADGROUP GROUP group me BLOCK 0 STREAMS {q}stream >",
+    ];
+    let mut clients = requests.map(|_| node.client());
+    for (client, request) in clients.iter_mut().zip(requests) {
+        client.send(request);
+    }
+    wait_until("all are blocked", || counts() == ["4", "3", "1"]);
+    node.check("RPUSH {q}a x", ":1");
+    assert_eq!(counts(), ["3", "2", "1"]);
+    node.check("DEL {q}stream", ":1");
+    assert_eq!(counts(), ["2", "2", "0"]);
+    drop(clients);
+    wait_until("all have left", || counts() == ["0", "0", "0"]);
 }

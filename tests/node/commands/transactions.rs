@@ -106,3 +106,22 @@ fn a_connection_that_waits_for_a_slot_does_not_hold_up_its_worker() {
     bystander.check("PING", "+PONG");
     assert!(bystander.run("CLIENT LIST").text().contains("cmd=get"));
 }
+
+#[test]
+fn a_watch_that_begins_after_a_change_is_broken_only_by_the_next() {
+    let node = InProcessNode::solo();
+    let [mut early, mut late, mut last] = [(); 3].map(|()| node.client());
+    let exec = |client: &mut Client, expected| {
+        client.check("MULTI", "+OK");
+        client.check("EXEC", expected);
+    };
+    early.check("WATCH k", "+OK");
+    node.check("SET k 1", "+OK");
+    for client in [&mut early, &mut late, &mut last] {
+        client.check("WATCH k", "+OK");
+    }
+    exec(&mut early, "nil");
+    exec(&mut late, "[]");
+    node.check("SET k 2", "+OK");
+    exec(&mut last, "nil");
+}
