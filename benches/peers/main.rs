@@ -66,7 +66,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
 #[derive(Parser)]
 struct Options {
     /// Servers that take redis-server's arguments
-    #[arg(value_name = "NAME=PATH", value_parser = parse_peer)]
+    #[arg(value_name = "NAME=PATH", value_parser = ServerBinary::parse_named)]
     peers: Vec<(String, ServerBinary)>,
     /// How often each server is measured
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
@@ -96,13 +96,6 @@ struct Options {
     /// Passed by `cargo bench`, but not by `cargo test --all-targets`
     #[arg(long, hide = true)]
     bench: bool,
-}
-
-fn parse_peer(text: &str) -> Result<(String, ServerBinary), String> {
-    let (name, path) = text.split_once('=').ok_or("expected NAME=PATH")?;
-    // Not resolved further: Debian's redis-server is a link, and acts on the name it is run under.
-    let path = std::path::absolute(path).ok().filter(|path| path.is_file());
-    Ok((name.into(), ServerBinary(path.ok_or("no such file")?)))
 }
 
 fn main() {

@@ -28,6 +28,14 @@ impl ServerBinary {
         ServerBinary(path)
     }
 
+    /// Parses a benchmark's argument `NAME=PATH`.
+    pub fn parse_named(text: &str) -> Result<(String, ServerBinary), String> {
+        let (name, path) = text.split_once('=').ok_or("expected NAME=PATH")?;
+        // Not resolved further: Debian's redis-server is a link, and acts on the name it is run under.
+        let path = std::path::absolute(path).ok().filter(|path| path.is_file());
+        Ok((name.into(), ServerBinary(path.ok_or("no such file")?)))
+    }
+
     pub fn command(&self) -> Command {
         Command::new(&self.0)
     }

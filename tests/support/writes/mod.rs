@@ -2,7 +2,7 @@
 
 mod contents;
 mod repeatable;
-mod templates;
+pub mod templates;
 
 use std::collections::BTreeSet;
 use std::time::SystemTime;
