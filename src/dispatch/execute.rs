@@ -169,11 +169,15 @@ fn run_on_slot(
     if session.pushes.tracking.is_some() {
         db.author = session.author();
     }
+    let migration_timer = db.start_migration_timer();
     let mut ctx =
         Ctx { db, reply, settings: &session.settings, transport: session.transport, block: None };
     let result =
         block_in_place_if(is_large_request(args), || handler(&mut ctx, args)).map(|()| ctx.block);
     db.propagate_if_changed(args);
+    if let Some(started) = migration_timer {
+        db.charge_migration(session.request.command, started);
+    }
     session.stats.counts.add(Counter::Commands, 1);
     session.end_command(db);
     if session.pushes.tracking.is_some() {

@@ -7,7 +7,7 @@ use super::{admission, copies, node_state};
 use crate::clients::Session;
 use crate::eviction::OUT_OF_MEMORY;
 use crate::net::{Endpoints, Transport};
-use crate::resp::{Error, Flags, Result, WaitReason};
+use crate::resp::{CommandSpec, Error, Flags, Result, WaitReason};
 use crate::slot::Slot;
 use crate::store::{InDoubtKeys, NodeState, Route, SlotGuard};
 use crate::util::time::Moment;
@@ -17,6 +17,8 @@ use crate::util::time::Moment;
 pub struct RouteContext {
     /// The command's flags, with `ASKING` added if the client has sent that.
     flags: Flags,
+    /// The command that the client sent, which is EXEC or EVAL for those that it runs.
+    request: Option<&'static CommandSpec>,
     /// Whether the request gets the OOM error if it is not redirected.
     lacks_memory: bool,
     /// Whether it may run while the cluster is down, as by `cluster-allow-reads-when-down`.
@@ -53,6 +55,7 @@ impl RouteContext {
             && !flags.contains(Flags::WRITE);
         RouteContext {
             flags,
+            request: session.request.command,
             lacks_memory: admission::check_memory(session, flags).is_err(),
             runs_when_down,
             writes_when_down: false,
@@ -115,7 +118,9 @@ fn reason_to_wait<'k>(
         return None;
     }
     let may_write = routing.flags.intersects(Flags::WRITE | Flags::MAY_WRITE);
-    if may_write && (db.store().throttles_write(db.slot()) || db.outruns_migration_buffer()) {
+    if may_write
+        && (db.store().throttles_write(db.slot()) || db.outruns_migration_buffer(routing.request))
+    {
         return Some(WaitReason::WriteThrottle);
     }
     if routing.flags.contains(Flags::BLOCKING) && keys.any(|key| db.is_held_up(key)) {

@@ -1,8 +1,8 @@
 //! The source's side of a whole-slot move.
 //!
 //! It sends a frozen view of each slot, while a migration buffer collects the writes made since. It
-//! then sends those writes in rounds, which get shorter. Finally it pauses the slots, sends the
-//! last writes, and offers the slots to the target.
+//! then sends those writes in rounds, which `pacing` makes shorter and shorter. Finally it pauses
+//! the slots, sends the last writes, and offers the slots to the target.
 
 use std::io;
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
+use super::pacing::{self, BRIEF, LinkSpeed};
 use super::{CONTROL_PREFIX, Migration, STREAM_VERSION, driver};
 use crate::cluster::{MoveOutcome, MoveStage, SlotMove};
 use crate::net::client::PeerClient;
@@ -19,20 +20,21 @@ use crate::rdb::{self, as_commands};
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::scripting::{CacheMark, Library};
 use crate::slot::Slot;
-use crate::store::MigrationBuffer;
+use crate::store::{MigrationBuffer, WriteVolume};
 use crate::util::runtime;
 use crate::util::time::UnixMillis;
 use crate::util::worker::RETRY_PAUSE;
 
 /// Commands are sent once this many bytes of them have gathered.
 const BATCH_BYTES: u64 = 128 * 1024;
-/// The slots may be paused once a round of changes has taken no longer than this to apply.
-const BRIEF_ROUND: Duration = Duration::from_millis(3);
-/// They may also be paused once no more than this is left to send.
-const SMALL_ROUND_BYTES: u64 = 32 * 1024;
-/// During a round, writers may add this much to the buffer, plus half of what the round has sent.
-/// So each round is shorter than the last.
-const INITIAL_ALLOWANCE_BYTES: u64 = SMALL_ROUND_BYTES / 2;
+/// The longest expected pause that is kept. More may be written between the last round and the pause.
+const MAX_PAUSE: Duration = Duration::from_millis(15);
+/// The run time of the writes sent between views, at which the next view waits for the target to
+/// catch up. Socket buffers could otherwise hold minutes of work.
+const MAX_UNCONFIRMED_RUN_TIME: Duration = Duration::from_secs(1);
+/// After this many rounds that left hardly less than they carried, only a pause can end the move.
+/// The throttle does not reach all writes, such as those of a script to keys that it did not declare.
+const MAX_FUTILE_ROUNDS: u32 = 16;
 /// The longest wait for the reply to OFFER. After it the source asks for the outcome on a new
 /// connection, and so finds a replica that has replaced the target.
 const OUTCOME_TIMEOUT: Duration = Duration::from_secs(2);
@@ -91,9 +93,11 @@ async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
     let mut stream =
         ExportStream::open(migration, slot_move, slots.buffer.clone(), repl_timeout).await?;
     cluster.change(|machine| machine.start_sending(id));
+    stream.restart_throttle();
     for slot in slot_move.slots.iter() {
         stream.send_slot(slot).await?;
     }
+    slot_move.stats.total_bytes.store(slot_move.stats.moved_bytes.load(Relaxed), Relaxed);
     stream.catch_up().await?;
     stream.call(&cmd![CONTROL_PREFIX, "READY"]).await?;
 
@@ -107,16 +111,14 @@ async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
         .map_err(|_| Failure::Refused(migration.replication.why_not_durable()))?;
 
     // Pause the slots, and hand them over.
-    stream.catch_up().await?;
-    while let Err(busy_slot) = slots.pause() {
-        // Wait for whoever holds the slot, with no slot paused.
-        drop(migration.store.lock(busy_slot, UnixMillis::now()));
-        sleep(RETRY_PAUSE).await;
-        stream.catch_up().await?;
+    catch_up_and_pause(slots, &mut stream).await?;
+    stream.limits_bandwidth = false;
+    let rest = stream.add_changes();
+    if stream.link.pause_for(rest) > MAX_PAUSE {
+        // The offer has too short a timeout for these writes.
+        stream.call(&cmd![CONTROL_PREFIX, "SYNC"]).await?;
     }
     if cluster.change(|machine| machine.make_offer(id)) {
-        stream.limits_bandwidth = false;
-        stream.add_changes();
         let reply = timeout(OUTCOME_TIMEOUT, stream.call(&cmd![CONTROL_PREFIX, "OFFER"])).await;
         let reply = reply.map_err(io::Error::from)??;
         let outcome = MoveOutcome::parse(&reply).ok_or_else(|| io::Error::other("no verdict"))?;
@@ -124,6 +126,30 @@ async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
         cluster.change(|machine| machine.handle_move_outcome(id, outcome));
     }
     Ok(())
+}
+
+/// Sends rounds until the slots can be paused with little left to send, and pauses them.
+async fn catch_up_and_pause(
+    slots: &mut ExportedSlots<'_>,
+    stream: &mut ExportStream<'_>,
+) -> Result<(), Failure> {
+    stream.restart_throttle();
+    loop {
+        stream.send_rounds().await?;
+        if let Err(busy_slot) = slots.pause() {
+            // Wait for whoever holds the slot, with no slot paused.
+            slots.buffer.set_pace(pacing::AWAITING_SLOT);
+            drop(slots.migration.store.lock(busy_slot, UnixMillis::now()));
+            sleep(RETRY_PAUSE).await;
+            continue;
+        }
+        let pause = stream.link.pause_for(slots.buffer.volume());
+        if pause <= MAX_PAUSE || stream.futile_rounds >= MAX_FUTILE_ROUNDS {
+            return Ok(());
+        }
+        stream.futile_rounds += 1;
+        slots.resume(slots.slot_move.slots.iter());
+    }
 }
 
 /// The slots of a move. Dropping this detaches their migration buffer, which also ends their pause.
@@ -142,18 +168,25 @@ impl ExportedSlots<'_> {
         let now = UnixMillis::now();
         let started = Instant::now();
         for slot in self.slot_move.slots.iter() {
-            let locked = store.lock_within(slot, now, BRIEF_ROUND);
+            let locked = store.lock_within(slot, now, BRIEF);
             let Some(mut db) = locked.filter(|db| !db.has_keys_in_flight() && db.recall_all())
             else {
-                for paused in self.slot_move.slots.iter().take_while(|&other| other != slot) {
-                    store.lock(paused, now).set_paused(&self.buffer, false);
-                }
+                self.resume(self.slot_move.slots.iter().take_while(|&other| other != slot));
                 return Err(slot);
             };
             db.set_paused(&self.buffer, true);
         }
         self.paused_at = Some(started);
         Ok(())
+    }
+
+    /// Ends a pause that has come too early.
+    fn resume(&mut self, paused: impl Iterator<Item = Slot>) {
+        let now = UnixMillis::now();
+        for slot in paused {
+            self.migration.store.lock(slot, now).set_paused(&self.buffer, false);
+        }
+        self.paused_at = None;
     }
 
     /// Reports the length of the pause, once, to the move's statistics and the latency monitor.
@@ -184,6 +217,11 @@ struct ExportStream<'t> {
     client: PeerClient,
     buffer: Arc<MigrationBuffer>,
     unsent: RespBuf,
+    /// The run time of the writes that have been queued since the last round.
+    unconfirmed_run_time: Duration,
+    /// How many rounds have not shrunk the buffer since the throttle was restarted.
+    futile_rounds: u32,
+    link: LinkSpeed,
     /// How much of the script cache has been sent.
     scripts: CacheMark,
     /// The function libraries that have been sent.
@@ -230,6 +268,9 @@ impl<'t> ExportStream<'t> {
             client,
             buffer,
             unsent: RespBuf::default(),
+            unconfirmed_run_time: Duration::ZERO,
+            futile_rounds: 0,
+            link: LinkSpeed::default(),
             scripts: migration.scripts.cache.initial_mark(),
             libraries: Vec::new(),
             limits_bandwidth: true,
@@ -240,7 +281,10 @@ impl<'t> ExportStream<'t> {
     /// Starts buffering a slot's writes, and sends a frozen view taken at the same instant.
     async fn send_slot(&mut self, slot: Slot) -> Result<(), Failure> {
         // All that the buffer holds now belongs to slots whose views have been sent.
-        self.unsent.append(&self.buffer.drain());
+        if self.unconfirmed_run_time + self.buffer.volume().run_time > MAX_UNCONFIRMED_RUN_TIME {
+            self.catch_up().await?;
+        }
+        self.add_writes();
         let view = {
             let mut db = self.migration.store.lock(slot, UnixMillis::now());
             db.attach_migration_buffer(&self.buffer);
@@ -271,31 +315,52 @@ impl<'t> ExportStream<'t> {
         Ok(())
     }
 
-    /// Sends rounds of buffered writes until one is brief. Meanwhile writers are throttled to half
-    /// the stream's rate.
+    /// Forgets what the writers have cost, and lets them go at the relaxed pace.
+    fn restart_throttle(&mut self) {
+        // The target must apply a round within `repl-timeout`, even if it is a few times slower.
+        let max_run_time = self.migration.settings.borrow().repl_timeout / 4;
+        self.buffer.restart_throttle(pacing::RELAXED, max_run_time);
+        self.futile_rounds = 0;
+    }
+
+    /// Brings the target up to date, and then relaxes the throttle again.
     async fn catch_up(&mut self) -> Result<(), Failure> {
-        let moved = self.slot_move.stats.moved_bytes.load(Relaxed);
-        self.slot_move.stats.total_bytes.store(moved, Relaxed);
+        self.restart_throttle();
+        self.send_rounds().await?;
+        self.restart_throttle();
+        Ok(())
+    }
+
+    /// Sends rounds of buffered writes, until the rest is brief or the rounds have proved futile.
+    async fn send_rounds(&mut self) -> Result<(), Failure> {
+        self.link.measure();
         loop {
-            self.add_changes();
-            self.buffer.allowance_bytes.store(INITIAL_ALLOWANCE_BYTES, Relaxed);
-            let sent = self.unsent.len();
-            let started = Instant::now();
-            self.call(&cmd![CONTROL_PREFIX, "SYNC"]).await?;
-            self.buffer.allowance_bytes.store(0, Relaxed);
-            let waiting = self.buffer.buffered_bytes();
-            let is_caught_up = waiting <= SMALL_ROUND_BYTES || started.elapsed() <= BRIEF_ROUND;
-            // If single writes are too large for rounds to shrink, the pause itself must stop them.
-            let has_stopped_shrinking = waiting > sent / 8 * 7;
-            if is_caught_up || has_stopped_shrinking {
+            let round = self.add_changes();
+            let carried =
+                WriteVolume { bytes: self.unsent.len(), run_time: self.unconfirmed_run_time };
+            self.buffer.set_pace(self.link.pace_of_round(carried, self.max_bandwidth()));
+            self.unsent.push_command(&cmd![CONTROL_PREFIX, "SYNC"]);
+            self.send().await?;
+            let sent_at = Instant::now();
+            self.reply().await?;
+            // The socket's buffers hide a slow link until the reply comes.
+            self.link.record(0, sent_at.elapsed().saturating_sub(carried.run_time));
+            self.link.measure();
+            self.unconfirmed_run_time = Duration::ZERO;
+
+            let rest = self.link.pause_for(self.buffer.volume());
+            if rest > BRIEF && rest > self.link.pause_for(round) * 7 / 8 {
+                self.futile_rounds += 1;
+            }
+            if rest <= BRIEF || self.futile_rounds >= MAX_FUTILE_ROUNDS {
                 return Ok(());
             }
         }
     }
 
     /// Queues the scripts, the function libraries and the buffered writes that have not been sent
-    /// yet.
-    fn add_changes(&mut self) {
+    /// yet. Returns the volume of those writes.
+    fn add_changes(&mut self) -> WriteVolume {
         let scripts = &self.migration.scripts;
         let (_, new_scripts) = scripts.cache.changes_since(&mut self.scripts);
         for source in new_scripts {
@@ -308,13 +373,25 @@ impl<'t> ExportStream<'t> {
             self.unsent.push_command(&cmd![CONTROL_PREFIX, "LIBRARY", &library.source[..]]);
         }
         self.libraries = libraries;
-        self.unsent.append(&self.buffer.drain());
+        self.add_writes()
+    }
+
+    /// Queues the buffered writes, and returns their volume.
+    fn add_writes(&mut self) -> WriteVolume {
+        let (commands, volume) = self.buffer.drain();
+        self.unsent.append(&commands);
+        self.unconfirmed_run_time += volume.run_time;
+        volume
     }
 
     /// Sends all that is queued and then a control command, and returns the reply to that.
     async fn call(&mut self, command: &[Arg<'_>]) -> Result<String, Failure> {
         self.unsent.push_command(command);
         self.send().await?;
+        self.reply().await
+    }
+
+    async fn reply(&mut self) -> Result<String, Failure> {
         self.client.reply().await?.map_err(|error| refused(&error))
     }
 
@@ -324,7 +401,7 @@ impl<'t> ExportStream<'t> {
 
     /// Sends all that is queued.
     async fn send(&mut self) -> Result<(), Failure> {
-        self.slot_move.stats.waiting_bytes.store(self.buffer.buffered_bytes(), Relaxed);
+        self.slot_move.stats.waiting_bytes.store(self.buffer.volume().bytes, Relaxed);
         let sent = self.write_unsent().await;
         self.unsent.clear();
         if let Err(error) = sent {
@@ -339,17 +416,18 @@ impl<'t> ExportStream<'t> {
         Ok(())
     }
 
-    /// Writes the queued commands to the socket, within the bandwidth limit.
+    /// Returns the present limit in bytes per second, or 0 if there is none.
+    fn max_bandwidth(&self) -> u64 {
+        if !self.limits_bandwidth {
+            return 0;
+        }
+        self.migration.settings.borrow().slot_migration_max_bandwidth as u64
+    }
+
+    /// Writes the queued commands to the socket, within the bandwidth limit, which may change
+    /// meanwhile.
     async fn write_unsent(&mut self) -> io::Result<()> {
-        // The limit is in bytes per second, and 0 means none. It may change during a write.
-        let max_bandwidth = || {
-            if self.limits_bandwidth {
-                self.migration.settings.borrow().slot_migration_max_bandwidth
-            } else {
-                0
-            }
-        };
-        let step = if max_bandwidth() > 0 { 1024 } else { BATCH_BYTES as usize };
+        let step = if self.max_bandwidth() > 0 { 1024 } else { BATCH_BYTES as usize };
         let mut slices = self.unsent.slices().flat_map(|bytes| bytes.chunks(step)).peekable();
         while slices.peek().is_some() {
             let mut batch = Vec::new();
@@ -360,7 +438,7 @@ impl<'t> ExportStream<'t> {
                 len += bytes.len();
                 batch.push(bytes);
             }
-            let bandwidth = max_bandwidth();
+            let bandwidth = self.max_bandwidth();
             if bandwidth > 0 {
                 let cost = Duration::from_secs_f64(len as f64 / bandwidth as f64);
                 // A little unused time may be made up for, since timers are coarse.
@@ -370,10 +448,9 @@ impl<'t> ExportStream<'t> {
                     tokio::time::sleep_until(self.next_send_at.into()).await;
                 }
             }
+            let started = Instant::now();
             self.client.write(batch).await?;
-            // While writers are throttled, they may add half of what has been sent.
-            let raise = |allowance| (allowance > 0).then_some(allowance + len as u64 / 2);
-            _ = self.buffer.allowance_bytes.fetch_update(Relaxed, Relaxed, raise);
+            self.link.record(len as u64, started.elapsed());
         }
         Ok(())
     }

@@ -22,6 +22,7 @@ mod import;
 mod metrics;
 mod migrate_client;
 mod migrate_request;
+mod pacing;
 
 use std::sync::Arc;
 

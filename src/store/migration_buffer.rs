@@ -4,56 +4,112 @@
 //! view and the buffer together hold all its data. The target shows nothing until it has all of
 //! both, so the buffer need not mark transactions.
 
+use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::guard::SlotGuard;
-use crate::resp::RespBuf;
+use super::migration_throttle::{Pace, Throttle, WriteVolume, Writer};
+use crate::resp::{CommandSpec, RespBuf};
+use crate::util::time::Ticks;
 
-/// The size above which each further megabyte in the buffer delays another write in 256, until all
-/// are delayed.
+/// The size above which each further megabyte in the buffer delays another of the heavy writers'
+/// writes in 256.
 const SOFT_LIMIT_BYTES: u64 = 64 << 20;
+/// The size at which all writes wait.
+const HARD_LIMIT_BYTES: u64 = SOFT_LIMIT_BYTES + (256 << 20);
 
 /// The commands that the source of a slot move has yet to send to the target.
 #[derive(Default)]
 pub struct MigrationBuffer {
-    commands: Mutex<RespBuf>,
-    /// The size above which all writes are delayed, so that the move can catch up. 0 means no
-    /// limit.
-    pub allowance_bytes: AtomicU64,
+    state: Mutex<BufferState>,
+}
+
+#[derive(Default)]
+struct BufferState {
+    commands: RespBuf,
+    /// How long the commands ran on this node.
+    run_time: Duration,
+    /// The run time above which the heavy writers wait.
+    max_run_time: Duration,
+    throttle: Option<Throttle>,
 }
 
 /// A slot's part in a whole-slot move.
 pub(super) struct SlotMigration {
-    pub buffer: Arc<MigrationBuffer>,
+    buffer: Arc<MigrationBuffer>,
     /// Whether the slot is being handed over, so that no command may use it.
     is_paused: bool,
+    /// The bytes that the slot has added to the buffer since a writer was last charged.
+    uncharged_bytes: Cell<u64>,
 }
 
 impl MigrationBuffer {
     /// The command that tells the target that one of the slots was emptied.
     pub const CLEAR: [&str; 2] = ["EVENKEEL", "CLEAR"];
 
-    pub fn drain(&self) -> RespBuf {
-        std::mem::take(&mut self.commands.lock())
+    /// Takes the commands out, and returns them with their volume.
+    pub fn drain(&self) -> (RespBuf, WriteVolume) {
+        let mut state = self.state.lock();
+        let volume = state.volume();
+        state.run_time = Duration::ZERO;
+        (std::mem::take(&mut state.commands), volume)
     }
 
-    pub fn buffered_bytes(&self) -> u64 {
-        self.commands.lock().len()
+    pub fn volume(&self) -> WriteVolume {
+        self.state.lock().volume()
     }
 
-    pub(super) fn write(&self, write: impl FnOnce(&mut RespBuf)) {
-        write(&mut self.commands.lock());
+    /// Throttles the writers from now on, whatever they have cost so far. Whatever the pace, the
+    /// heavy ones wait while the buffer has more than `max_run_time` of writes.
+    pub fn restart_throttle(&self, pace: Pace, max_run_time: Duration) {
+        let throttle = Throttle::new(pace, Instant::now());
+        let mut state = self.state.lock();
+        state.throttle = Some(throttle);
+        state.max_run_time = max_run_time;
+    }
+
+    pub fn set_pace(&self, pace: Pace) {
+        if let Some(throttle) = &mut self.state.lock().throttle {
+            throttle.set_pace(pace, Instant::now());
+        }
+    }
+}
+
+impl BufferState {
+    fn volume(&self) -> WriteVolume {
+        WriteVolume { bytes: self.commands.len(), run_time: self.run_time }
+    }
+
+    fn delays(&self, writer: Writer) -> bool {
+        let Some(throttle) = &self.throttle else { return false };
+        let bytes = self.commands.len();
+        if bytes >= HARD_LIMIT_BYTES || throttle.delays(writer, Instant::now()) {
+            return true;
+        }
+        let excess_mb = bytes.saturating_sub(SOFT_LIMIT_BYTES) >> 20;
+        let is_full = self.run_time > self.max_run_time || u64::from(fastrand::u8(..)) < excess_mb;
+        is_full && throttle.is_heavy(writer)
+    }
+}
+
+impl SlotMigration {
+    /// Adds a command to the buffer.
+    pub fn write(&self, write: impl FnOnce(&mut RespBuf)) {
+        let commands = &mut self.buffer.state.lock().commands;
+        let before = commands.len();
+        write(commands);
+        self.uncharged_bytes.update(|bytes| bytes + commands.len() - before);
     }
 }
 
 impl SlotGuard<'_> {
     /// Starts buffering this slot's writes for a move, in place of any earlier buffer.
     pub fn attach_migration_buffer(&mut self, buffer: &Arc<MigrationBuffer>) {
-        let migration = SlotMigration { buffer: buffer.clone(), is_paused: false };
+        let migration =
+            SlotMigration { buffer: buffer.clone(), is_paused: false, uncharged_bytes: 0.into() };
         self.change_side_tables(|tables| tables.migration = Some(migration));
     }
 
@@ -81,17 +137,38 @@ impl SlotGuard<'_> {
         self.migration().is_some_and(|migration| migration.is_paused)
     }
 
-    /// Returns whether this write should be delayed, because the slot changes faster than the move
-    /// can send the changes.
-    pub fn outruns_migration_buffer(&self) -> bool {
-        let Some(SlotMigration { buffer, .. }) = self.migration() else { return false };
-        let buffered = buffer.buffered_bytes();
-        let allowance = buffer.allowance_bytes.load(Relaxed);
-        if allowance != 0 && buffered > allowance {
-            return true;
+    /// Returns whether a write should be delayed, because such writes change the slot faster than
+    /// the move can carry them. `request` is what the client sent, so EVAL for a script's write.
+    pub fn outruns_migration_buffer(&self, request: Option<&CommandSpec>) -> bool {
+        let Some(migration) = self.migration() else { return false };
+        migration.buffer.state.lock().delays(self.writer(request))
+    }
+
+    /// Starts timing a command for `charge_migration`, if the slot is being moved.
+    #[inline]
+    pub fn start_migration_timer(&self) -> Option<Ticks> {
+        self.migration().map(|_| Ticks::now())
+    }
+
+    /// Tells the slot's move what a command has cost, if it was a write. It must be called after
+    /// the command was propagated, and before the unlock. `started` is when its work began.
+    #[cold]
+    pub fn charge_migration(&self, request: Option<&CommandSpec>, started: Ticks) {
+        let Some(migration) = self.migration() else { return };
+        if !self.is_command_propagated {
+            return;
         }
-        let excess_mb = buffered.saturating_sub(SOFT_LIMIT_BYTES) >> 20;
-        u64::from(fastrand::u8(..)) < excess_mb
+        let run_time = Duration::from_nanos(Ticks::now().nanos_since(started));
+        let write = WriteVolume { bytes: migration.uncharged_bytes.take(), run_time };
+        let mut state = migration.buffer.state.lock();
+        state.run_time += run_time;
+        if let Some(throttle) = &mut state.throttle {
+            throttle.charge(self.writer(request), write);
+        }
+    }
+
+    fn writer(&self, request: Option<&CommandSpec>) -> Writer {
+        Writer::new(self.slot, request.map_or(0, |command| command.id))
     }
 
     #[inline]

@@ -19,7 +19,7 @@
 //! |---|---|
 //! | Sizes and memory | `counters`, `big_keys`, `expiry`, `eviction`, `defrag` |
 //! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
-//! | Slot moves | `migration_buffer`, `open_slots`, `in_doubt`, `discard` |
+//! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard` |
 //! | Copies of hot keys | `copies`, `lease` |
 
 mod big_keys;
@@ -38,6 +38,7 @@ mod info;
 pub mod lease;
 mod locks;
 mod migration_buffer;
+mod migration_throttle;
 mod open_slots;
 mod prefetch;
 mod propagate;
@@ -68,6 +69,7 @@ pub use self::guard::{SlotGuard, WrongType};
 pub use self::in_doubt::{ConnectionClosed, InDoubtCause, InDoubtKeys, UnansweredMigrate};
 pub use self::locks::Locks;
 pub use self::migration_buffer::MigrationBuffer;
+pub use self::migration_throttle::{Pace, WriteVolume};
 pub use self::prefetch::{PrefetchHints, PrefetchIntent};
 pub use self::route::Route;
 pub use self::slots::Store;

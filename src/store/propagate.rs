@@ -86,7 +86,7 @@ impl SlotGuard<'_> {
         if let Some(migration) = self.migration() {
             let [command, subcommand] = MigrationBuffer::CLEAR;
             let slot = self.slot.index() as u64;
-            migration.buffer.write(|buffer| buffer.push_command(&cmd![command, subcommand, slot]));
+            migration.write(|buffer| buffer.push_command(&cmd![command, subcommand, slot]));
         }
     }
 
@@ -102,7 +102,7 @@ impl SlotGuard<'_> {
         }
         self.add_uncommitted(&command);
         if let Some(migration) = self.migration() {
-            migration.buffer.write(command);
+            migration.write(command);
         }
     }
 

@@ -94,6 +94,9 @@ pub(super) fn finish_restore(
     let is_moving = ctx.command.flags.contains(Flags::ASKING);
     let limit = EvictionConfig::of(&ctx.session.settings);
     let client = ctx.session.client.clone();
+    // The time that a move is charged for includes the decoding.
+    let request = ctx.session.request.command;
+    let started = ctx.session.request.ticks;
     let put = |db: &mut SlotGuard| -> Result {
         let is_import = is_moving && !db.is_replaying() && route::is_importing(db);
         // A source that has given up on the MIGRATE keeps the key, so this would be a stale copy.
@@ -130,6 +133,7 @@ pub(super) fn finish_restore(
             entry.set_usage(usage);
         }
         propagate_restore(db, key, deadline, payload, &options);
+        db.charge_migration(request, started);
         Ok(())
     };
     ctx.change_slot(slot, put)?;

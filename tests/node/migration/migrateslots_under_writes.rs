@@ -1,8 +1,8 @@
 //! A slot moves whole under pipelined writes, and a node that never moves anything is the model.
 
-use crate::support::moves::{begin, fill, state};
+use crate::support::moves::{begin, fill, state, wait_for_end};
 use crate::support::writes::{Contents, Repeatable};
-use crate::support::{Client, Cluster, Node, wait_until};
+use crate::support::{Client, Cluster, Node, Reply, StopFlag, wait_until};
 
 const PIPELINE: usize = 100;
 /// A bandwidth so low that each move has writes to send after its frozen view.
@@ -68,5 +68,36 @@ fn the_target_and_its_replica_end_equal_to_a_model_of_the_acknowledged_writes() 
         for node in [&cluster[source], &replicas[source]] {
             wait_until("nothing is left", || node.info("used_memory_dataset") == "0");
         }
+    }
+}
+
+/// Each of these requests is a few bytes, and takes the target as long as thousands of SETs.
+#[test]
+fn a_move_finishes_under_writes_that_take_long_to_apply() {
+    let script = "for i = 1, 5 do redis.call('ZUNIONSTORE', '{b}ranking', 1, '{b}scores') end";
+    let requests: [&[&str]; 3] = [
+        &["ZUNIONSTORE", "{b}ranking", "1", "{b}scores"],
+        &["EVAL", script, "1", "{b}scores"],
+        // No throttle reaches a script that declares no key.
+        &["EVAL", script, "0"],
+    ];
+    for request in requests {
+        let cluster = Cluster::start_with(2, &SLOW);
+        let source = &cluster[0];
+        let scores = "for i = 1, 20000 do redis.call('ZADD', KEYS[1], i, i) end";
+        source.client().call(&["EVAL", scores, "1", "{b}scores"]);
+        let stop = StopFlag::default();
+        std::thread::scope(|threads| {
+            let _stop = stop.set_on_drop();
+            for _ in 0..2 {
+                threads.spawn(|| {
+                    let mut client = source.client();
+                    while !stop.is_set() && !matches!(client.call(request), Reply::Error(_)) {}
+                });
+            }
+            begin(source, &cluster[1]);
+            assert_eq!(wait_for_end(source), "success", "{request:?}");
+        });
+        cluster[1].check("ZCARD {b}ranking", ":20000");
     }
 }
