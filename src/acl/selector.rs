@@ -3,16 +3,16 @@
 use super::access::{Access, KeyPermissions};
 use super::allowed_commands::AllowedCommands;
 use super::rule::{RuleContext, RuleError, is_one_word};
-use crate::util::glob;
+use crate::util::glob::Glob;
 
 /// A set of permissions. A request is allowed only if a single selector allows all of it.
 #[derive(Clone)]
 pub struct Selector {
     pub commands: AllowedCommands,
     /// The key patterns with their permissions, or `None` for all keys.
-    keys: Option<Vec<(Vec<u8>, KeyPermissions)>>,
+    keys: Option<Vec<(Glob, KeyPermissions)>>,
     /// The channel patterns, or `None` for all channels.
-    channels: Option<Vec<Vec<u8>>>,
+    channels: Option<Vec<Glob>>,
 }
 
 impl Selector {
@@ -56,9 +56,9 @@ impl Selector {
             b"%W~" => KeyPermissions::WRITE,
             _ => return Err(RuleError::Syntax),
         };
-        match keys.iter_mut().find(|(known, _)| known == pattern) {
+        match keys.iter_mut().find(|(known, _)| known.source() == pattern) {
             Some((_, known)) => *known |= permissions,
-            None => keys.push((pattern.into(), permissions)),
+            None => keys.push((Glob::new(pattern), permissions)),
         }
         Ok(())
     }
@@ -68,25 +68,25 @@ impl Selector {
         if !is_one_word(pattern) {
             return Err(RuleError::Syntax);
         }
-        if !channels.iter().any(|known| known == pattern) {
-            channels.push(pattern.into());
+        if !channels.iter().any(|known| known.source() == pattern) {
+            channels.push(Glob::new(pattern));
         }
         Ok(())
     }
 
     pub fn allows(&self, access: Access) -> bool {
-        let any_channel = |test: &dyn Fn(&[u8]) -> bool| {
-            self.channels.as_ref().is_none_or(|all| all.iter().any(|pattern| test(pattern)))
+        let any_channel = |test: &dyn Fn(&Glob) -> bool| {
+            self.channels.as_ref().is_none_or(|all| all.iter().any(test))
         };
         match access {
             Access::Key(key, permissions) => {
-                self.has_key_pattern(permissions, |pattern| glob::matches(pattern, key))
+                self.has_key_pattern(permissions, |pattern| pattern.matches(key))
             }
             Access::EveryKey(permissions) => {
-                self.has_key_pattern(permissions, |pattern| pattern == b"*")
+                self.has_key_pattern(permissions, |pattern| pattern.source() == b"*")
             }
-            Access::Channel(channel) => any_channel(&|pattern| glob::matches(pattern, channel)),
-            Access::ChannelPattern(wanted) => any_channel(&|pattern| pattern == wanted),
+            Access::Channel(channel) => any_channel(&|pattern| pattern.matches(channel)),
+            Access::ChannelPattern(wanted) => any_channel(&|pattern| pattern.source() == wanted),
         }
     }
 
@@ -95,9 +95,9 @@ impl Selector {
     pub fn has_key_pattern(
         &self,
         permissions: KeyPermissions,
-        test: impl Fn(&[u8]) -> bool,
+        test: impl Fn(&Glob) -> bool,
     ) -> bool {
-        let passes = |(pattern, given): &(Vec<u8>, KeyPermissions)| {
+        let passes = |(pattern, given): &(Glob, KeyPermissions)| {
             given.contains(permissions) && test(pattern)
         };
         self.keys.as_ref().is_none_or(|all| all.iter().any(passes))
@@ -108,13 +108,13 @@ impl Selector {
     }
 
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
-        let to_rule = |(pattern, permissions): &(Vec<u8>, KeyPermissions)| {
+        let to_rule = |(pattern, permissions): &(Glob, KeyPermissions)| {
             let letters = match *permissions {
                 KeyPermissions::READ => "%R~",
                 KeyPermissions::WRITE => "%W~",
                 _ => "~",
             };
-            [letters.as_bytes(), pattern].concat()
+            [letters.as_bytes(), pattern.source()].concat()
         };
         match &self.keys {
             // No pattern may follow `~*`, which `%R~*` and `%W~*` add up to.
@@ -128,7 +128,7 @@ impl Selector {
     pub fn channel_rules(&self) -> Vec<Vec<u8>> {
         match &self.channels {
             Some(channels) => {
-                channels.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect()
+                channels.iter().map(|pattern| [b"&", pattern.source()].concat()).collect()
             }
             None => vec![b"&*".into()],
         }

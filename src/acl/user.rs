@@ -7,7 +7,8 @@ use super::access::{Access, KeyPermissions, first_denied};
 use super::rule::{RuleContext, RuleError};
 use super::selector::Selector;
 use crate::resp::{Args, CommandSpec, Denial, DenialReason};
-use crate::util::{glob, quoting};
+use crate::util::glob::Glob;
+use crate::util::quoting;
 
 /// An ACL user, as ACL SETUSER describes it.
 #[derive(Clone)]
@@ -163,8 +164,8 @@ impl User {
     /// pattern that allows reading must match `{tag}` or contain it.
     pub fn may_see_tag(&self, tag: &[u8]) -> bool {
         let braced = [b"{", tag, b"}"].concat();
-        let covers = |pattern: &[u8]| {
-            glob::matches(pattern, &braced) || memchr::memmem::find(pattern, &braced).is_some()
+        let covers = |pattern: &Glob| {
+            pattern.matches(&braced) || memchr::memmem::find(pattern.source(), &braced).is_some()
         };
         self.selectors.iter().any(|selector| selector.has_key_pattern(KeyPermissions::READ, covers))
     }

@@ -4,7 +4,7 @@ use crate::clients::ChannelKind;
 use crate::cluster::Publication;
 use crate::dispatch::{self, Command, NodeCtx, NodeHandler};
 use crate::resp::{Args, Error, Flags, Group, Result};
-use crate::util::glob;
+use crate::util::glob::Glob;
 use crate::util::worker::block_in_place_if;
 
 /// The longest message that is delivered without `block_in_place`. Copying a longer one would delay
@@ -136,7 +136,9 @@ fn channels(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
         return Err(Error::SubcommandSyntax);
     }
     let mut names = ctx.node.pubsub.registry.names(kind);
-    names.retain(|name| args.get(2).is_none_or(|pattern| glob::matches(pattern, name)));
+    if let Some(pattern) = args.get(2).map(Glob::new) {
+        names.retain(|name| pattern.matches(name));
+    }
     ctx.reply.bulks(names);
     Ok(())
 }

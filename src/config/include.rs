@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use crate::util::glob;
+use crate::util::glob::Glob;
 
 /// Expands `pattern`, relative to `base`, as a shell does.
 ///
@@ -21,12 +21,13 @@ pub fn files(base: &Path, pattern: &Path) -> std::io::Result<Vec<PathBuf>> {
             continue;
         }
         let part = part.as_encoded_bytes();
+        let glob = Glob::new(part);
         // An unreadable folder is an error, since a file in it may set the password.
         for folder in std::mem::take(&mut paths).iter().filter(|it| may_be_folder(it)) {
             for entry in folder.read_dir()? {
                 let name = entry?.file_name();
                 let bytes = name.as_encoded_bytes();
-                if glob::matches(part, bytes) && bytes.starts_with(b".") == part.starts_with(b".") {
+                if glob.matches(bytes) && bytes.starts_with(b".") == part.starts_with(b".") {
                     paths.push(folder.join(name));
                 }
             }

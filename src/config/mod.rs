@@ -37,7 +37,7 @@ pub use table::Settings;
 pub(crate) use table::TABLE;
 
 pub use self::shared::SharedSettings;
-use crate::util::glob;
+use crate::util::glob::Glob;
 use declare::Mutability;
 pub(crate) use declare::Setting;
 pub use encoding::{
@@ -93,10 +93,11 @@ impl Settings {
 
     /// Returns the names and values that CONFIG GET gives for `patterns`.
     pub fn matching(&self, patterns: &[&[u8]]) -> Vec<(String, String)> {
+        let globs: Vec<_> = patterns.iter().map(|it| Glob::new(&it.to_ascii_lowercase())).collect();
         let mut found = Vec::new();
         for setting in TABLE {
             for name in setting.names {
-                if let Some(name) = match_name(patterns, name) {
+                if let Some(name) = match_name(patterns, &globs, name) {
                     found.push((name, self.show_effective(setting)));
                 }
             }
@@ -107,7 +108,7 @@ impl Settings {
                 if unused.is_hidden() && !is_named {
                     continue;
                 }
-                if let Some(name) = match_name(patterns, name) {
+                if let Some(name) = match_name(patterns, &globs, name) {
                     found.push((name, self.show_unused(&unused)));
                 }
             }
@@ -233,13 +234,13 @@ fn find(name: &[u8]) -> Option<&'static Setting> {
 }
 
 /// Returns `name` if a pattern matches it. As in Redis, a name that is asked for in full keeps the
-/// letter case in which it was asked for.
-fn match_name(patterns: &[&[u8]], name: &str) -> Option<String> {
-    for pattern in patterns {
+/// letter case in which it was asked for. `globs` are the patterns in lower case.
+fn match_name(patterns: &[&[u8]], globs: &[Glob], name: &str) -> Option<String> {
+    for (pattern, glob) in patterns.iter().zip(globs) {
         if pattern.eq_ignore_ascii_case(name.as_bytes()) {
             return Some(lossy(pattern));
         }
-        if glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()) {
+        if glob.matches(name.as_bytes()) {
             return Some(name.into());
         }
     }

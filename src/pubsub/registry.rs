@@ -13,26 +13,35 @@ use dashmap::DashMap;
 use crate::clients::{ChannelKind, Client, ClientId, Mail};
 use crate::resp::Reply;
 use crate::slot::Slot;
-use crate::util::glob;
+use crate::util::glob::Glob;
 use crate::util::paged_bytes::PagedBytes;
 
 /// The subscribers by [`ChannelKind`], then by slot, then by the name of the channel or pattern.
 #[derive(Default)]
 pub struct SubscriberRegistry([DashMap<Slot, HashMap<Bytes, Subscribers>, ahash::RandomState>; 3]);
 
-type Subscribers = BTreeMap<ClientId, Arc<Client>>;
+/// The subscribers of one channel or pattern.
+struct Subscribers {
+    clients: BTreeMap<ClientId, Arc<Client>>,
+    /// The parsed name, if it is a pattern.
+    glob: Option<Box<Glob>>,
+}
 
 impl SubscriberRegistry {
     pub fn add(&self, kind: ChannelKind, name: Bytes, client: &Arc<Client>) {
         let mut names = self.0[kind as usize].entry(slot_for(kind, &name)).or_default();
-        names.entry(name).or_default().insert(client.id, client.clone());
+        let subscribers = names.entry(name).or_insert_with_key(|name| Subscribers {
+            clients: BTreeMap::new(),
+            glob: (kind == ChannelKind::Pattern).then(|| Box::new(Glob::new(name))),
+        });
+        subscribers.clients.insert(client.id, client.clone());
     }
 
     pub fn remove(&self, kind: ChannelKind, name: &[u8], client: ClientId) {
         self.0[kind as usize].remove_if_mut(&slot_for(kind, name), |_, names| {
             if let Some(subscribers) = names.get_mut(name) {
-                subscribers.remove(&client);
-                if subscribers.is_empty() {
+                subscribers.clients.remove(&client);
+                if subscribers.clients.is_empty() {
                     names.remove(name);
                 }
             }
@@ -78,14 +87,14 @@ impl SubscriberRegistry {
         };
         let mut count = self.with_subscribers(kind, channel, |subscribers| {
             visit(subscribers, &[label.as_bytes(), channel]);
-            subscribers.len()
+            subscribers.clients.len()
         });
         if !sharded && let Some(patterns) = self.0[ChannelKind::Pattern as usize].get(&Slot::FIRST)
         {
             for (pattern, subscribers) in patterns.iter() {
-                if glob::matches(pattern, channel) {
+                if subscribers.glob.as_ref().is_some_and(|glob| glob.matches(channel)) {
                     visit(subscribers, &[b"pmessage", pattern, channel]);
-                    count += subscribers.len();
+                    count += subscribers.clients.len();
                 }
             }
         }
@@ -93,7 +102,7 @@ impl SubscriberRegistry {
     }
 
     pub fn count_subscribers(&self, kind: ChannelKind, name: &[u8]) -> usize {
-        self.with_subscribers(kind, name, Subscribers::len)
+        self.with_subscribers(kind, name, |subscribers| subscribers.clients.len())
     }
 
     /// Returns the number of channels or patterns of a kind that have a subscriber.
@@ -121,7 +130,11 @@ impl SubscriberRegistry {
             for names in &self.0[kind as usize] {
                 for (name, subscribers) in names.iter() {
                     found.extend(
-                        subscribers.values().filter(|client| test(kind, name, client)).cloned(),
+                        subscribers
+                            .clients
+                            .values()
+                            .filter(|client| test(kind, name, client))
+                            .cloned(),
                     );
                 }
             }
@@ -152,7 +165,7 @@ fn encode(heading: &[&[u8]], message: PagedBytes) -> Mail {
 }
 
 fn post(subscribers: &Subscribers, mail: Mail) {
-    for client in subscribers.values() {
+    for client in subscribers.clients.values() {
         client.post(mail.clone());
     }
 }

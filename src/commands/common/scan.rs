@@ -3,13 +3,13 @@
 use super::large_replies::write_from;
 use crate::dispatch::{Ctx, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Reply, Result};
-use crate::util::glob;
+use crate::util::glob::Glob;
 use crate::util::worker::block_in_place;
 use crate::value::{CURSOR_BITS, Collection};
 
 /// The MATCH, TYPE and COUNT options of a scan.
 pub struct ScanOptions {
-    pub pattern: Vec<u8>,
+    pub pattern: Glob,
     pub type_name: Option<Vec<u8>>,
     pub count: usize,
 }
@@ -17,14 +17,14 @@ pub struct ScanOptions {
 impl ScanOptions {
     /// Parses the arguments after the cursor. Only SCAN itself allows TYPE.
     pub fn parse(args: Args, allows_type: bool) -> Result<ScanOptions> {
-        let mut options = ScanOptions { pattern: b"*".into(), type_name: None, count: 10 };
+        let mut options = ScanOptions { pattern: Glob::new(b"*"), type_name: None, count: 10 };
         for position in (0..args.len()).step_by(2) {
             let value = args.required(position + 1)?;
             if args.is(position, "COUNT") {
                 let count = usize::try_from(args.integer(position + 1)?);
                 options.count = count.ok().filter(|&count| count > 0).ok_or(Error::Syntax)?;
             } else if args.is(position, "MATCH") {
-                options.pattern = value.into();
+                options.pattern = Glob::new(value);
             } else if args.is(position, "TYPE") && allows_type {
                 options.type_name = Some(value.into());
             } else {
@@ -35,7 +35,7 @@ impl ScanOptions {
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {
-        glob::matches(&self.pattern, name)
+        self.pattern.matches(name)
     }
 }
 

@@ -5,6 +5,7 @@ use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
 use crate::resp::{Args, Categories, Flags, Reply, Result};
 use crate::slot::Slot;
 use crate::store::NodeState;
+use crate::util::glob::Glob;
 use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{CURSOR_BITS, Entry};
 
@@ -32,7 +33,7 @@ pub fn commands() -> [Command; 3] {
 
 /// KEYS pattern
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
-    let options = ScanOptions { pattern: args[1].into(), type_name: None, count: usize::MAX };
+    let options = ScanOptions { pattern: Glob::new(&args[1]), type_name: None, count: usize::MAX };
     let (_, found) = scan_slots(ctx, 0, options)?;
     write_keys(ctx.reply, found);
     Ok(())

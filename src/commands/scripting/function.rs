@@ -10,7 +10,7 @@ use crate::rdb;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, ScriptKind, WaitReason, cmd, shown};
 use crate::scripting::{Library, RestorePolicy};
 use crate::store::LOCK_TIMEOUT;
-use crate::util::glob;
+use crate::util::glob::Glob;
 use crate::util::worker::block_in_place;
 
 pub fn commands() -> Vec<Command> {
@@ -193,10 +193,10 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
         }
     }
     let catalog = ctx.node.scripts.catalog.read();
-    let pattern = pattern.as_deref().unwrap_or(b"*");
+    let pattern = Glob::new(pattern.as_deref().unwrap_or(b"*"));
     let wanted = catalog
         .libraries()
-        .filter(|library| glob::matches(pattern, library.name.to_lowercase().as_bytes()));
+        .filter(|library| pattern.matches(library.name.to_lowercase().as_bytes()));
     ctx.reply.array(wanted.clone().count());
     wanted.for_each(|library| write_library(library, with_code, ctx.reply));
     Ok(())

@@ -7,7 +7,7 @@ use crate::resp::{
     Args, BeginSearch, Categories, CommandSpec, Error, FindKeys, Flags, KeyRange, KeySpec, Parse,
     Reply, Result,
 };
-use crate::util::glob;
+use crate::util::glob::Glob;
 
 pub fn command() -> Command {
     let unordered = "nondeterministic_output_order";
@@ -183,21 +183,20 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
         if args.len() != 5 || !args.is(2, "FILTERBY") {
             return Err(Error::Syntax);
         }
-        type Filter = fn(&CommandSpec, &[u8]) -> bool;
+        type Filter = fn(&CommandSpec, &Glob) -> bool;
         let filters: [(&str, Filter); 3] = [
             ("MODULE", |_, _| false),
             ("ACLCAT", |command, wanted| {
                 command
                     .all_categories()
                     .iter_names()
-                    .any(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted))
+                    .any(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted.source()))
             }),
-            ("PATTERN", |command, pattern| {
-                glob::matches(&pattern.to_ascii_lowercase(), command.name.as_bytes())
-            }),
+            ("PATTERN", |command, pattern| pattern.matches(command.name.as_bytes())),
         ];
         let filter = args.choice(3, &filters)?;
-        commands.retain(|command| filter(command, &args[4]));
+        let wanted = Glob::new(&args[4].to_ascii_lowercase());
+        commands.retain(|command| filter(command, &wanted));
     }
     ctx.reply.bulks(commands.iter().map(|command| command.name));
     Ok(())

@@ -7,8 +7,9 @@ use super::vocabulary::{LIBRARY, SCRIPTS};
 use crate::cluster::UnfinishedMoves;
 use crate::scripting::{Library, read_script};
 use crate::slot::SlotSet;
+use crate::util::glob::Glob;
 use crate::util::number::{Double, LongDouble, parse_double, parse_integer};
-use crate::util::{glob, quoting};
+use crate::util::quoting;
 
 /// A parser, and an example of what it accepts.
 type Parser = (fn(&[u8]) -> Option<()>, fn() -> String);
@@ -39,9 +40,9 @@ fn pattern(input: &[u8]) -> Option<()> {
     let (pattern, rest) = input.split_at(memchr::memchr(b'\n', input)?);
     let text = &rest[1..];
     let escaped: Vec<_> = text.iter().flat_map(|&byte| [b'\\', byte]).collect();
-    assert!(glob::matches(&escaped, text));
-    glob::matches(pattern, text).then(|| {
-        assert!(pattern.len() > 900 || glob::matches(&[b"*", pattern].concat(), rest));
+    assert!(Glob::new(&escaped).matches(text));
+    Glob::new(pattern).matches(text).then(|| {
+        assert!(pattern.len() > 900 || Glob::new(&[b"*", pattern].concat()).matches(rest));
     })
 }
 
