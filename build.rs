@@ -3,12 +3,20 @@
 //! Rust names the alignment of each allocation, so small ones need not be rounded up to 16 bytes
 //! as by C's malloc. That saves 4 bytes a key on average, and `src/memory/allocator.rs` counts on it. The
 //! crate has no feature for this, and a CFLAGS of ours would not reach every `cargo install`.
+//!
+//! It also compiles Lua, as `build/lua.rs` describes.
 
-use std::path::PathBuf;
+#[path = "build/lua.rs"]
+mod lua;
+
+use std::path::{Path, PathBuf};
 
 fn main() {
     let headers = std::env::var_os("DEP_MIMALLOC_INCLUDE_DIR").expect("libmimalloc-sys sets it");
     let headers = PathBuf::from(headers);
+    let is_crate = |folder: &&Path| folder.join("Cargo.toml").is_file();
+    let mimalloc_crate = headers.ancestors().find(is_crate).expect("the headers are in a crate");
+    lua::compile(&mimalloc_crate.join(".."));
     cc::Build::new()
         .file(headers.join("../src/static.c"))
         .include(headers)

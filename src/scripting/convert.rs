@@ -124,7 +124,9 @@ impl ResultWriter<'_> {
     /// Writes the top value.
     fn value(&mut self, lua: &mut Lua, depth: usize) {
         let fits = lua.memory().check_room(self.reply.unsent_bytes() - self.bytes_before);
-        if !fits || (depth > 1 && lua.get(-1) == Value::Table) {
+        // A script can get this far after it was stopped inside a coroutine.
+        let must_stop = !fits || lua.run_state().is_stopped;
+        if must_stop || (depth > 1 && lua.get(-1) == Value::Table) {
             self.stop_reason = lua.reason_to_stop();
         }
         if self.stop_reason.is_some() {

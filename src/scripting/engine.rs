@@ -193,6 +193,70 @@ mod tests {
         })
     }
 
+    /// A host that kills a script when it is checked after calling any command.
+    #[derive(Default)]
+    struct KillingHost {
+        is_killed: bool,
+    }
+
+    impl Host for KillingHost {
+        fn call(&mut self, _: Args<'_>, reply: &mut Reply) {
+            self.is_killed = true;
+            reply.ok();
+        }
+
+        fn is_permitted(&self, _: Args<'_>) -> Option<bool> {
+            Some(true)
+        }
+
+        fn should_continue(&mut self) -> bool {
+            !self.is_killed
+        }
+
+        fn on_error(&mut self, _: &[u8], _: bool) {}
+
+        fn on_set_repl(&self) {}
+    }
+
+    #[test]
+    fn a_script_is_checked_inside_each_long_call() {
+        let calls = [
+            "long:rep(2)",
+            "long:upper()",
+            "long:reverse()",
+            "('%q'):format(long)",
+            "long:find('%d')",
+            "table.concat(many)",
+            "table.maxn(many)",
+            "table.remove(many, 1)",
+            "table.sort(many)",
+            "cjson.encode(many)",
+            "cjson.decode(json)",
+            "cmsgpack.pack(many)",
+            "cmsgpack.unpack(packed)",
+            "struct.pack(padding)",
+            "struct.unpack(padding, long)",
+        ];
+        for call in calls {
+            // Joining a long string brings on a check, so the next is due only inside the call.
+            let source = format!(
+                "local long, padding, many = (' '):rep(1e6), ('x'):rep(1e4), {{}}
+                 for at = 1, 1e4 do many[at] = at end
+                 local json, packed, _ = cjson.encode(many), cmsgpack.pack(many), long .. 1
+                 redis.call('kill') {call}
+                 return"
+            );
+            let (mut engine, ()) = Engine::new(ScriptKind::Eval, |_| ());
+            let location = engine.vm.enter(Some(&mut KillingHost::default()), |lua| {
+                lua.push_registry(registry::ERROR_HANDLER);
+                assert!(lua.compile(source.as_bytes(), b"test"));
+                lua.call(0, Some(1));
+                lua.run_state().error_location.take()
+            });
+            assert_eq!(location.as_deref(), Some("test:4"), "{call}");
+        }
+    }
+
     #[test]
     fn one_call_cannot_multiply_its_arguments_past_the_limit_on_memory() {
         let calls = [
@@ -202,6 +266,8 @@ mod tests {
             "struct.size(('x'):rep(1e5))",
             "struct.pack(('s'):rep(100), unpack(many))",
             "load(read)",
+            "local _ = long .. long .. long .. long .. long .. long .. long .. long .. long .. long \
+             .. long .. long .. long .. long .. long .. long .. long .. long .. long .. long",
             "redis.call(unpack(many))",
             "redis.call('talk')",
             "redis.acl_check_cmd(unpack(many))",

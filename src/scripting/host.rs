@@ -29,6 +29,8 @@ pub struct RunState {
     /// Whether the script changed settings of the collector or of `cjson`, which the next run must
     /// not inherit.
     pub changed_settings: bool,
+    /// The number of values that Rust has converted for the script.
+    pub values: usize,
     /// The state of `math.random`, once it is used.
     pub random_state: Option<u64>,
     /// The chunk and line of the error that ended the script.

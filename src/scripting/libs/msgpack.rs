@@ -32,7 +32,9 @@ fn pack(lua: &mut Lua) -> Result {
 
 /// Packs the top value, and pops it.
 fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
+    // A table that holds itself several times is packed billions of times.
     lua.check_memory(out.len())?;
+    lua.count_value()?;
     match lua.get(-1) {
         Value::Boolean(flag) => out.push(if flag { 0xc3 } else { 0xc2 }),
         Value::Number(number) => pack_number(number, out),
@@ -52,10 +54,6 @@ fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
 }
 
 fn pack_table(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
-    // A table that holds itself several times is packed billions of times, so SCRIPT KILL must work.
-    if depth > 2 {
-        lua.check_interrupt()?;
-    }
     let keys = lua.table_keys();
     let len = keys.count;
     let is_array = keys.highest_index == Some(len);
@@ -120,42 +118,43 @@ fn pack_header(marker: u8, width: usize, number: u64, out: &mut Vec<u8>) {
 /// Unpacks at most `limit` values from `offset` on. With a `limit`, the first result is the offset
 /// to go on from, or -1 at the end.
 fn unpack(lua: &mut Lua, limit: Option<i64>, offset: i64) -> Result {
-    let packed = lua.string_argument(1)?.to_vec();
+    let len = lua.string_argument(1)?.len();
     // As in Redis, a limit of 0 at offset 0 means no limit.
     let limit = if limit == Some(0) && offset == 0 { None } else { limit };
     if offset < 0 || limit.is_some_and(|limit| limit < 0) {
-        let len = packed.len();
         return Err(LuaError::Message(format!(
             "Invalid request to unpack with offset of {offset} and limit of {len}."
         )));
     }
-    let mut input = packed.get(offset as usize..).ok_or_else(|| {
-        LuaError::Message(format!(
-            "Start offset {offset} greater than input length {}.",
-            packed.len()
-        ))
-    })?;
-    lua.truncate(0);
-    while !input.is_empty() && limit.is_none_or(|limit| i64::from(lua.top()) < limit) {
-        unpack_value(lua, &mut input, 0)?;
+    let mut offset = offset as usize;
+    if offset > len {
+        return Err(LuaError::Message(format!(
+            "Start offset {offset} greater than input length {len}."
+        )));
     }
-    if limit.is_some() {
-        let next = if input.is_empty() { -1.0 } else { (packed.len() - input.len()) as f64 };
-        lua.push(Value::Number(next));
-        lua.insert(1);
+    // The input stays on the stack, below the results.
+    lua.truncate(1);
+    while offset < len && limit.is_none_or(|limit| i64::from(lua.top()) <= limit) {
+        unpack_value(lua, &mut offset, 0)?;
     }
+    if limit.is_none() {
+        return Ok(lua.top() - 1);
+    }
+    lua.push(Value::Number(if offset == len { -1.0 } else { offset as f64 }));
+    lua.replace(1);
     Ok(lua.top())
 }
 
-/// Consumes one value from `input`, and pushes it.
-fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
+/// Pushes the value at `offset` in the input, and advances `offset` past it.
+fn unpack_value(lua: &mut Lua, offset: &mut usize, depth: usize) -> Result<()> {
     if depth > MAX_DEPTH || !lua.has_room(3) {
         return Err(LuaError::message(
             "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
         ));
     }
     lua.check_memory(0)?;
-    let marker = take(input, 1)?[0];
+    lua.count_value()?;
+    let marker = take(lua, offset, 1)?[0];
     // The size of the number or length that follows the marker.
     let width = match marker {
         0xcc..=0xd3 => 1 << (marker & 3),
@@ -165,7 +164,8 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
         0xcb => 8,
         _ => 0,
     };
-    let number = take(input, width)?.iter().fold(0, |high, &byte| high << 8 | u64::from(byte));
+    let number =
+        take(lua, offset, width)?.iter().fold(0, |high, &byte| high << 8 | u64::from(byte));
     // A short string, array or map has its length in the marker's low bits.
     let len = |mask: u8| if width == 0 { usize::from(marker & mask) } else { number as usize };
     let value = match marker {
@@ -179,11 +179,11 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
             let unused = 64 - 8 * width;
             Value::Number(((number << unused) as i64 >> unused) as f64)
         }
-        0xa0..0xc0 | 0xd9..=0xdb => Value::String(take(input, len(31))?),
+        0xa0..0xc0 | 0xd9..=0xdb => Value::String(take(lua, offset, len(31))?),
         0x90..0xa0 | 0xdc | 0xdd => {
             lua.push(Value::Table);
             for number in 1..=len(15) {
-                unpack_value(lua, input, depth + 1)?;
+                unpack_value(lua, offset, depth + 1)?;
                 lua.set_item(-2, number as i32);
             }
             return Ok(());
@@ -191,8 +191,8 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
         0x80..0x90 | 0xde | 0xdf => {
             lua.push(Value::Table);
             for _ in 0..len(15) {
-                unpack_value(lua, input, depth + 1)?;
-                unpack_value(lua, input, depth + 1)?;
+                unpack_value(lua, offset, depth + 1)?;
+                unpack_value(lua, offset, depth + 1)?;
                 if !lua.set_pair(-3) {
                     return Err(LuaError::message("table index is nil or NaN"));
                 }
@@ -205,6 +205,9 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
     Ok(())
 }
 
-fn take<'a>(input: &mut &'a [u8], len: usize) -> Result<&'a [u8]> {
-    input.split_off(..len).ok_or_else(|| LuaError::message("Missing bytes in input."))
+/// Returns `len` bytes of the input, which is the first argument, and advances `offset` past them.
+fn take<'a>(lua: &'a Lua, offset: &mut usize, len: usize) -> Result<&'a [u8]> {
+    let bytes = lua.string_argument(1)?.get(*offset..*offset + len);
+    *offset += len;
+    bytes.ok_or_else(|| LuaError::message("Missing bytes in input."))
 }

@@ -112,6 +112,7 @@ fn pack(lua: &mut Lua) -> Result {
     let mut argument = 1;
     for field in parse_format(lua)? {
         lua.check_copies(packed.len())?;
+        lua.count_value()?;
         let start = field.start(packed.len());
         packed.resize(start, 0);
         if field.kind != Kind::Padding {
@@ -148,26 +149,30 @@ fn pack(lua: &mut Lua) -> Result {
 /// `struct.unpack`. Its last result is the position after what was read.
 fn unpack(lua: &mut Lua) -> Result {
     let fields = parse_format(lua)?;
-    let data = lua.string_argument(2)?.to_vec();
+    let len = lua.string_argument(2)?.len();
     let mut offset = match lua.optional_integer(3)?.unwrap_or(1) {
         position @ 1.. => position as usize - 1,
         _ => return Err(LuaError::argument(3, "offset must be 1 or greater")),
     };
     let too_short = || LuaError::argument(2, "data string too short");
-    lua.truncate(0);
+    // The format and the data stay on the stack, below the results.
+    lua.truncate(2);
     for field in fields {
+        lua.count_value()?;
         if !lua.has_room(2) {
             return Err(LuaError::message("stack overflow (too many results)"));
         }
         offset = field.start(offset);
-        let rest = data.get(offset..).ok_or_else(too_short)?;
+        if offset > len {
+            return Err(too_short());
+        }
         let size = match field.kind {
             Kind::ZeroTerminated => {
-                1 + memchr::memchr(0, rest)
+                1 + memchr::memchr(0, &lua.string_argument(2)?[offset..])
                     .ok_or_else(|| LuaError::message("unfinished string in data"))?
             }
             Kind::Characters if field.size == 0 => {
-                let size = lua.as_number(-1);
+                let size = if lua.top() > 2 { lua.as_number(-1) } else { None };
                 let size =
                     size.ok_or_else(|| LuaError::message("format 'c0' needs a previous size"))?;
                 lua.pop(1);
@@ -175,7 +180,7 @@ fn unpack(lua: &mut Lua) -> Result {
             }
             _ => field.size,
         };
-        let bytes = rest.get(..size).ok_or_else(too_short)?;
+        let bytes = lua.string_argument(2)?[offset..].get(..size).ok_or_else(too_short)?;
         match field.kind {
             Kind::Padding => {}
             Kind::Characters => lua.push(Value::String(bytes)),
@@ -185,7 +190,7 @@ fn unpack(lua: &mut Lua) -> Result {
         offset += size;
     }
     lua.push(Value::Number((offset + 1) as f64));
-    Ok(lua.top())
+    Ok(lua.top() - 2)
 }
 
 fn read_number(field: &Field, bytes: &[u8]) -> f64 {

@@ -9,6 +9,9 @@ use mlua_sys::*;
 use super::stack::Value;
 use super::{Lua, Parts};
 
+/// How often a Rust function that converts many values checks for SCRIPT KILL and the limits.
+const VALUES_PER_CHECK: usize = 256;
+
 /// An error that a Rust function returns, to be raised in Lua.
 pub enum LuaError {
     /// A message, which gets the caller's chunk and line in front.
@@ -37,6 +40,14 @@ impl Lua<'_> {
         unsafe { lua_sethook(self.state, Some(hook), LUA_MASKCOUNT, 1) };
         self.push_single("err", Value::String(reason.as_bytes()));
         Err(LuaError::OnStack)
+    }
+
+    /// Counts one value that a library converts, and now and then works like `check_interrupt`.
+    #[inline]
+    pub fn count_value(&mut self) -> Result<()> {
+        let values = &mut self.run_state().values;
+        *values += 1;
+        if (*values).is_multiple_of(VALUES_PER_CHECK) { self.check_interrupt() } else { Ok(()) }
     }
 
     /// Returns the error with which the script, or the loading library, must stop now.

@@ -4,7 +4,8 @@
 //!
 //! # Why not `mlua`
 //!
-//! Only its `mlua-sys` is used, for the declarations and to build Lua. `mlua` itself fits badly:
+//! Only its `mlua-sys` is used, for the declarations; `build/lua.rs` builds Lua. `mlua` itself fits
+//! badly:
 //!
 //! - An error from a Rust function reaches Lua as a userdata. Scripts expect Redis's errors, which
 //!   are strings and `{err = ...}` tables, so every function would need a wrapper written in Lua.
@@ -44,6 +45,7 @@ pub use self::stack::Value;
 use super::host::{Buffers, Host, RunState};
 
 /// How often a script is checked for SCRIPT KILL and its limits: every few tens of microseconds.
+/// Lua's libraries count their work as instructions too.
 const INSTRUCTIONS_PER_CHECK: c_int = 10_000;
 /// Lua's default for both the collector's pause and its step multiplier.
 const DEFAULT_GC_PERCENT: c_int = 200;

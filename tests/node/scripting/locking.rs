@@ -95,6 +95,36 @@ fn a_script_without_keys_also_turns_away_commands_without_keys() {
 }
 
 #[test]
+fn a_kill_reaches_a_script_inside_one_library_call() {
+    let node = node_with_short_time_limit();
+    let calls = [
+        "text:find('.-.-.-b')",
+        "text:match('a*a*a*b')",
+        "text:gmatch('a+a+a+b')()",
+        "text:gsub('(a*)%1%1b', '')",
+        "text:gsub('', ('%0'):rep(1e5))",
+        "text:find(('a?'):rep(100) .. 'b')",
+        "text:find('%bab')",
+        "text:find('^[' .. ('b'):rep(1e6) .. 'a]*b')",
+        "table.insert({}, -2^31 + 1, 1)",
+        "local t = {} for i = 1, 1e5 do t[i] = text end table.sort(t)",
+        "cjson.encode_sparse_array(false, 0) cjson.encode({[4e8] = 1})",
+        "pcall(string.find, text, '.-.-.-b') return 1",
+        "coroutine.resume(coroutine.create(string.find), text, '.-.-.-b') return 1",
+    ];
+    for call in calls {
+        let script = format!("local text = ('a'):rep(1e6) {call}");
+        kill(&node, "SCRIPT KILL", start(&node, &["EVAL", &script, "0"]));
+    }
+    let library = "#!lua name=slow
+        redis.register_function('f', function() return ('a'):rep(1e5):find('.-.-.-b') end)";
+    node.client().call(&["FUNCTION", "LOAD", library]);
+    kill(&node, "FUNCTION KILL", start(&node, &["FCALL", "f", "0"]));
+    let library = "#!lua name=slower\nlocal _ = ('a'):rep(1e5):find('.-.-.-b')";
+    assert_contains(&node.client().call(&["FUNCTION", "LOAD", library]).to_string(), "timeout");
+}
+
+#[test]
 fn nothing_survives_a_kill() {
     let node = node_with_short_time_limit();
     for script in [

@@ -78,6 +78,7 @@ impl Decoder<'_> {
         }
         for number in 1.. {
             lua.check_memory(0)?;
+            lua.count_value()?;
             if closer == b']' {
                 self.value(lua, token, depth)?;
                 lua.set_item(-2, number);

@@ -26,9 +26,7 @@ impl Encoder {
     fn value(&mut self, lua: &mut Lua, depth: usize) -> Result<()> {
         // Tables that share their parts can stand for a text of any length.
         lua.check_memory(self.json.len())?;
-        if depth > 2 && lua.get(-1) == Value::Table {
-            lua.check_interrupt()?;
-        }
+        lua.count_value()?;
         match lua.get(-1) {
             Value::Nil | Value::Null => self.json.extend(b"null"),
             Value::Boolean(true) => self.json.extend(b"true"),
