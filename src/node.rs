@@ -128,6 +128,7 @@ impl Node {
         self.users.apply_requirepass(&settings.requirepass);
         self.pubsub.configure(&settings);
         self.store.configure(&settings);
+        self.scripts.cache.set_maxmemory(settings.maxmemory);
         self.stats.latency.set_threshold(settings.latency_monitor_threshold);
         self.clients.set_mailbox_limit(settings.output_limits.pubsub.hard_bytes());
     }
@@ -138,6 +139,7 @@ impl Node {
         self.store.reset_counts();
         self.users.denials.reset_counts();
         self.eviction.reset_counts();
+        self.scripts.reset_counts();
         self.persistence.reset_counts();
         self.skew.reset_usage();
     }

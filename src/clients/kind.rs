@@ -87,6 +87,8 @@ pub struct SyncRequest {
     pub capa_psync2: bool,
     /// Whether it accepts Evenkeel's notes about scripts and slot moves.
     pub capa_notes: bool,
+    /// Whether those notes may tell which scripts came by EVAL, and when they are evicted.
+    pub capa_eval_notes: bool,
     /// Whether it wants the snapshot without the stream that follows.
     pub rdb_only: bool,
     /// The command that ended the handshake, once it has been sent.

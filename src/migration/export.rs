@@ -12,13 +12,13 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 use super::pacing::{self, BRIEF, LinkSpeed};
-use super::{CONTROL_PREFIX, Migration, STREAM_VERSION, driver};
+use super::{CONTROL_PREFIX, EVAL_CAPABILITY, Migration, STREAM_VERSION, driver};
 use crate::cluster::{MoveOutcome, MoveStage, SlotMove};
 use crate::net::client::PeerClient;
 use crate::observe::LatencyEvent;
 use crate::rdb::{self, as_commands};
 use crate::resp::{Arg, RespBuf, cmd};
-use crate::scripting::{CacheMark, Library};
+use crate::scripting::{CacheMark, Library, Origin, Script};
 use crate::slot::Slot;
 use crate::store::{MigrationBuffer, WriteVolume};
 use crate::util::runtime;
@@ -93,6 +93,7 @@ async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
     let mut stream =
         ExportStream::open(migration, slot_move, slots.buffer.clone(), repl_timeout).await?;
     cluster.change(|machine| machine.start_sending(id));
+    stream.send_scripts().await?;
     stream.restart_throttle();
     for slot in slot_move.slots.iter() {
         stream.send_slot(slot).await?;
@@ -224,6 +225,8 @@ struct ExportStream<'t> {
     link: LinkSpeed,
     /// How much of the script cache has been sent.
     scripts: CacheMark,
+    /// Whether the target can be told which scripts came by EVAL. If not, it keeps them all.
+    knows_eval: bool,
     /// The function libraries that have been sent.
     libraries: Vec<Arc<Library>>,
     /// Whether `slot-migration-max-bandwidth` applies. It does not while the slots are paused.
@@ -242,7 +245,8 @@ impl<'t> ExportStream<'t> {
     ) -> Result<ExportStream<'t>, Failure> {
         migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
         let SlotMove { id, partner, slots, stats, .. } = slot_move;
-        let bytes = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
+        let key_bytes: u64 = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
+        let bytes = key_bytes + migration.scripts.source_bytes() as u64;
         stats.total_bytes.store(bytes, Relaxed);
         let me = migration.cluster.view().me().id.to_string();
         let slots = slots.format_ranges(',');
@@ -255,7 +259,7 @@ impl<'t> ExportStream<'t> {
         if slot_move.may_evict {
             request.push("EVICT".into());
         }
-        client.call(&request).await?.map_err(|error| {
+        let accepted = client.call(&request).await?.map_err(|error| {
             if error.starts_with("ERR unknown command") {
                 Failure::Refused(format!("the target {partner} is not an Evenkeel node"))
             } else {
@@ -272,6 +276,7 @@ impl<'t> ExportStream<'t> {
             futile_rounds: 0,
             link: LinkSpeed::default(),
             scripts: migration.scripts.cache.initial_mark(),
+            knows_eval: accepted.split(' ').any(|word| word == EVAL_CAPABILITY),
             libraries: Vec::new(),
             limits_bandwidth: true,
             next_send_at: Instant::now(),
@@ -362,9 +367,8 @@ impl<'t> ExportStream<'t> {
     /// yet. Returns the volume of those writes.
     fn add_changes(&mut self) -> WriteVolume {
         let scripts = &self.migration.scripts;
-        let (_, new_scripts) = scripts.cache.changes_since(&mut self.scripts);
-        for source in new_scripts {
-            self.unsent.push_command(&cmd![CONTROL_PREFIX, "SCRIPT", &source[..]]);
+        for script in scripts.cache.changes_since(&mut self.scripts).added {
+            self.add_script(&script);
         }
         let libraries: Vec<_> = scripts.catalog.read().libraries().cloned().collect();
         let is_new =
@@ -382,6 +386,21 @@ impl<'t> ExportStream<'t> {
         self.unsent.append(&commands);
         self.unconfirmed_run_time += volume.run_time;
         volume
+    }
+
+    /// Sends the cached scripts, a batch at a time.
+    async fn send_scripts(&mut self) -> Result<(), Failure> {
+        for script in self.migration.scripts.cache.changes_since(&mut self.scripts).added {
+            self.add_script(&script);
+            self.send_if_full().await?;
+        }
+        Ok(())
+    }
+
+    fn add_script(&mut self, script: &Script) {
+        let is_eval = self.knows_eval && script.origin == Origin::Eval;
+        let name = if is_eval { "EVAL" } else { "SCRIPT" };
+        self.unsent.push_command(&cmd![CONTROL_PREFIX, name, &script.source[..]]);
     }
 
     /// Sends all that is queued and then a control command, and returns the reply to that.

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::{CONTROL_PREFIX, Migration};
+use super::{CONTROL_PREFIX, EVAL_CAPABILITY, Migration};
 use crate::clients::{Client, Executor, ImportRequest, NewExecutor, REPLAY_LIMITS, ReplayError};
 use crate::cluster::{Cluster, MoveOutcome, MoveStage, MoveStats};
 use crate::config::Fsync;
@@ -23,7 +23,7 @@ use crate::net::tls::Stream;
 use crate::persistence::Task;
 use crate::rdb;
 use crate::resp::{Args, OwnedArgs, QueryBuffer, Reply};
-use crate::scripting::Library;
+use crate::scripting::{Library, Origin};
 use crate::slot::Slot;
 use crate::store::{Event, EvictionConfig, Locks, NodeState, ReplOffset};
 use crate::util::number::parse_integer;
@@ -181,7 +181,7 @@ impl Import<'_> {
         let mut query_buffer = QueryBuffer::default();
         let mut ack_offset = ReplOffset(0);
         let mut received = 0;
-        send_status(stream, "OK").await?;
+        send_status(stream, &format!("OK {EVAL_CAPABILITY}")).await?;
         loop {
             let count = timeout(repl_timeout, read_into(&mut query_buffer, stream)).await;
             let count = count.map_err(io::Error::from)??;
@@ -314,8 +314,9 @@ impl Import<'_> {
                 store.discard_keys(slot);
             }
             (b"LIBRARY", 3) => self.add_library(executor, &args[2])?,
-            (b"SCRIPT", 3) => {
-                self.migration.scripts.cache.load(&args[2]).map_err(Failure::Refused)?;
+            (b"SCRIPT" | b"EVAL", 3) => {
+                let origin = if name == b"EVAL" { Origin::Eval } else { Origin::Load };
+                self.migration.scripts.cache.receive(&args[2], origin).map_err(Failure::Refused)?;
                 store.ping_replicas();
             }
             (b"TIMES", 4) => {

@@ -9,6 +9,7 @@
 //!
 //! ```text
 //! EVENKEEL SCRIPT source          EVENKEEL LIBRARY source
+//! EVENKEEL EVAL source            a script that may be evicted, if the target has `capa-eval`
 //! EVENKEEL CLEAR slot             EVENKEEL TIMES key bytes     when consumers were seen and active
 //! EVENKEEL SYNC        -> +OK     all that came before it has been applied
 //! EVENKEEL READY       -> +OK     and it is on the target's disk and replicas
@@ -42,6 +43,8 @@ use crate::store::Store;
 
 /// The version of the stream that follows SLOTMOVE IMPORT.
 pub const STREAM_VERSION: &str = "1";
+/// The word after `OK` with which a target says that it knows the control command EVAL.
+const EVAL_CAPABILITY: &str = "capa-eval";
 /// The first argument of every control command.
 const CONTROL_PREFIX: &str = "EVENKEEL";
 

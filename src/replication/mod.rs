@@ -39,6 +39,8 @@ use crate::store::{NodeState, Store};
 
 /// The capability that a replica announces with `REPLCONF capa` to be sent notes.
 pub const NOTES_CAPABILITY: &str = "evenkeel-notes-1";
+/// The capability of a replica that also takes the notes about scripts which can be evicted.
+pub const EVAL_NOTES_CAPABILITY: &str = "evenkeel-eval-notes";
 /// The prefix of the capability in which a replica gives its node id. A primary ignores a
 /// capability that it does not know, whereas it would refuse an unknown option.
 pub const NODE_CAPABILITY: &str = "evenkeel-node-";

@@ -8,6 +8,7 @@
 //!
 //! ```text
 //! EVENKEEL SCRIPT source    EVENKEEL FLUSH-SCRIPTS    EVENKEEL OPEN-SLOTS list
+//! EVENKEEL EVAL source      EVENKEEL EVICT-SCRIPT sha1
 //! ```
 
 use tokio::sync::watch;
@@ -15,7 +16,7 @@ use tokio::sync::watch;
 use super::Replication;
 use crate::cluster::UnfinishedMoves;
 use crate::resp::{Args, RespBuf, cmd};
-use crate::scripting::CacheMark;
+use crate::scripting::{CacheMark, Digest, Origin};
 
 /// The command name of every note.
 pub const NAME: &str = "EVENKEEL";
@@ -24,26 +25,35 @@ pub const NAME: &str = "EVENKEEL";
 pub struct NoteSender<'a> {
     replication: &'a Replication,
     scripts: CacheMark,
+    /// Whether the replica knows the notes EVAL and EVICT-SCRIPT. If not, it keeps all scripts.
+    knows_eval: bool,
     open_slots: watch::Receiver<UnfinishedMoves>,
 }
 
 impl<'a> NoteSender<'a> {
-    pub fn new(replication: &'a Replication) -> NoteSender<'a> {
+    pub fn new(replication: &'a Replication, knows_eval: bool) -> NoteSender<'a> {
         let mut open_slots = replication.cluster.unfinished_moves();
         open_slots.mark_changed();
-        NoteSender { replication, scripts: replication.scripts.cache.initial_mark(), open_slots }
+        let scripts = replication.scripts.cache.initial_mark();
+        NoteSender { replication, scripts, knows_eval, open_slots }
     }
 
     /// Returns the notes for all that has changed since the last call.
     pub fn take_unsent(&mut self) -> RespBuf {
         let mut notes = RespBuf::default();
-        let (was_flushed, sources) =
-            self.replication.scripts.cache.changes_since(&mut self.scripts);
-        if was_flushed {
+        let changes = self.replication.scripts.cache.changes_since(&mut self.scripts);
+        if changes.was_flushed {
             notes.push_command(&cmd![NAME, "FLUSH-SCRIPTS"]);
         }
-        for source in &sources {
-            notes.push_command(&cmd![NAME, "SCRIPT", &source[..]]);
+        if self.knows_eval {
+            for digest in &changes.evicted {
+                notes.push_command(&cmd![NAME, "EVICT-SCRIPT", &digest.0[..]]);
+            }
+        }
+        for script in &changes.added {
+            let is_eval = self.knows_eval && script.origin == Origin::Eval;
+            let note = if is_eval { "EVAL" } else { "SCRIPT" };
+            notes.push_command(&cmd![NAME, note, &script.source[..]]);
         }
         if self.open_slots.has_changed().unwrap_or(false) {
             let list = self.open_slots.borrow_and_update().to_string();
@@ -57,8 +67,12 @@ impl<'a> NoteSender<'a> {
 pub fn apply(replication: &Replication, args: Args<'_>) -> Result<(), String> {
     let cache = &replication.scripts.cache;
     match args.len() {
-        2 if args.is(1, "FLUSH-SCRIPTS") => cache.flush(),
-        3 if args.is(1, "SCRIPT") => cache.load(&args[2])?,
+        2 if args.is(1, "FLUSH-SCRIPTS") => replication.scripts.flush_cache(),
+        3 if args.is(1, "SCRIPT") => cache.receive(&args[2], Origin::Load)?,
+        3 if args.is(1, "EVAL") => cache.receive(&args[2], Origin::Eval)?,
+        3 if args.is(1, "EVICT-SCRIPT") => {
+            cache.evict(&Digest::parse(&args[2]).ok_or("a script's SHA-1 is damaged")?);
+        }
         3 if args.is(1, "OPEN-SLOTS") => {
             let slots =
                 UnfinishedMoves::parse(&args[2]).ok_or("a list of open slots is damaged")?;

@@ -1,21 +1,24 @@
-//! The script cache: the scripts that EVAL and SCRIPT LOAD have seen, and the interpreters that run
-//! them.
+//! The script cache: the scripts that EVAL and SCRIPT LOAD have seen.
 //!
-//! The sources are shared. Each worker has its own interpreter, which compiles a script when it
-//! first meets it, so a call touches no memory that another core writes.
+//! A script from SCRIPT LOAD stays until SCRIPT FLUSH. One that came only by EVAL is evicted when
+//! there are too many such, the least recently used first, as in Valkey. Otherwise a client that
+//! writes its values into its scripts would fill the node.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use ahash::AHashMap;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use super::engine::{Engine, Invocation};
 use super::header::{self, Needs};
-use super::registry;
-use crate::resp::ScriptKind;
+
+/// The most scripts from EVAL that are kept.
+const MAX_EVICTABLE_SCRIPTS: usize = 500;
+/// The most memory that they may take, however high `maxmemory` is.
+const MAX_EVICTABLE_BYTES: usize = 32 << 20;
+/// They may also take no more than `maxmemory` divided by this.
+const MAXMEMORY_DIVISOR: usize = 16;
 
 /// A script's SHA-1, in lower-case hexadecimal.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -33,124 +36,238 @@ impl Digest {
     }
 }
 
+/// The command by which a script came, which decides whether it can be evicted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Eval,
+    Load,
+}
+
+/// A script's source, and what is known of it before it runs.
+pub struct Script {
+    pub digest: Digest,
+    pub origin: Origin,
+    pub source: Box<[u8]>,
+    pub(super) needs: Needs,
+    /// The offset in `source` of the code after the `#!` line.
+    code_start: usize,
+    /// The cache's `clock` when the script was added or last run.
+    last_used: AtomicU64,
+    is_evicted: AtomicBool,
+}
+
 /// A node's scripts, by their SHA-1.
 pub struct ScriptCache {
     scripts: DashMap<Digest, Arc<Script>>,
-    /// The number of flushes so far. An interpreter from before the last flush is dropped.
+    /// The number of flushes so far.
     generation: AtomicU64,
-    /// The sources since the last flush, oldest first, for replicas and the targets of slot moves.
-    /// Its lock orders all changes to the cache.
-    sources: Mutex<Vec<Arc<[u8]>>>,
-    /// Each worker's interpreter.
-    idle: Box<[IdleInterpreter]>,
+    /// The number of changes so far. It stands still while only known scripts run, so noting
+    /// their use then writes no memory that other cores read.
+    clock: AtomicU64,
+    /// The number of scripts that were evicted, for INFO.
+    pub(super) evictions: AtomicU64,
+    /// The same scripts in order. Its lock orders all changes to the cache.
+    lists: Mutex<Lists>,
+}
+
+#[derive(Default)]
+struct Lists {
+    /// The scripts from SCRIPT LOAD, oldest first.
+    loaded: Vec<Arc<Script>>,
+    loaded_bytes: usize,
+    /// The scripts from EVAL, oldest first, each with the `clock` at which it was added.
+    evictable: Vec<(u64, Arc<Script>)>,
+    evictable_bytes: usize,
+    max_evictable_bytes: usize,
 }
 
 /// How much of the cache another node has been sent.
-#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct CacheMark {
     generation: u64,
-    count: usize,
+    clock: u64,
+    loaded_count: usize,
+    evictable: Vec<Arc<Script>>,
 }
 
-/// A worker's interpreter, which is taken out while it runs a script. If that takes long, the
-/// worker's next script gets a new interpreter.
+/// What has happened to the cache since a [`CacheMark`], in the order in which to apply it.
 #[derive(Default)]
-#[repr(align(64))]
-struct IdleInterpreter(Mutex<Option<Box<Interpreter>>>);
-
-struct Script {
-    source: Arc<[u8]>,
-    /// The offset in `source` of the code after the `#!` line.
-    code_start: usize,
-    needs: Needs,
+pub struct CacheChanges {
+    pub was_flushed: bool,
+    pub evicted: Vec<Digest>,
+    pub added: Vec<Arc<Script>>,
 }
 
-/// One worker's Lua engine for EVAL, with the scripts that it has compiled.
-pub struct Interpreter {
-    engine: Engine,
-    generation: u64,
-    /// The index of each script in `compiled`.
-    indexes: AHashMap<Digest, usize>,
-    compiled: Vec<(Digest, Arc<Script>)>,
+impl Script {
+    /// Reads a script's `#!` line, without compiling its code.
+    pub(super) fn parse(digest: Digest, source: &[u8], origin: Origin) -> Result<Script, String> {
+        let (flags, code) = header::read_script(source)?;
+        Ok(Script {
+            digest,
+            origin,
+            source: source.into(),
+            needs: Needs::new(flags, header::find_calls(code)),
+            code_start: source.len() - code.len(),
+            last_used: AtomicU64::new(0),
+            is_evicted: AtomicBool::new(false),
+        })
+    }
+
+    pub(super) fn code(&self) -> &[u8] {
+        &self.source[self.code_start..]
+    }
+
+    pub(super) fn is_evicted(&self) -> bool {
+        self.is_evicted.load(SeqCst)
+    }
+
+    /// Returns whether the script is cached for as long as one that comes from `origin` must be.
+    pub(super) fn serves(&self, origin: Origin) -> bool {
+        self.origin == Origin::Load || (origin == Origin::Eval && !self.is_evicted())
+    }
+
+    fn memory_bytes(&self) -> usize {
+        size_of::<(Digest, Script)>() + self.source.len()
+    }
 }
 
-/// A script that is ready to run in an interpreter.
-pub struct CompiledScript<'a> {
-    engine: &'a mut Engine,
-    registry_key: i32,
-    digest: &'a Digest,
-}
-
-impl ScriptCache {
-    pub fn new(workers: usize) -> ScriptCache {
-        let idle = (0..workers).map(|_| IdleInterpreter::default()).collect();
+impl Default for ScriptCache {
+    fn default() -> ScriptCache {
         ScriptCache {
             scripts: DashMap::new(),
             generation: AtomicU64::new(0),
-            sources: Mutex::default(),
-            idle,
+            clock: AtomicU64::new(0),
+            evictions: AtomicU64::new(0),
+            lists: Lists { max_evictable_bytes: MAX_EVICTABLE_BYTES, ..Lists::default() }.into(),
         }
     }
+}
 
-    /// Runs `work` with the interpreter of `worker`, which is made if need be.
-    pub fn with_interpreter<R>(
-        &self,
-        worker: usize,
-        work: impl FnOnce(&mut Interpreter) -> R,
-    ) -> R {
-        let idle = &self.idle[worker].0;
-        let generation = self.generation.load(SeqCst);
-        let taken = idle.lock().take().filter(|interpreter| interpreter.generation == generation);
-        let mut interpreter = taken.unwrap_or_else(|| Box::new(Interpreter::new(generation)));
-        let result = work(&mut interpreter);
-        // An interpreter that was made meanwhile is dropped only after the lock is released.
-        let displaced = idle.lock().replace(interpreter);
-        drop(displaced);
-        result
+impl ScriptCache {
+    /// Limits the scripts from EVAL to their share of `maxmemory`.
+    pub fn set_maxmemory(&self, maxmemory: usize) {
+        let mut lists = self.lists.lock();
+        lists.max_evictable_bytes = match maxmemory {
+            0 => MAX_EVICTABLE_BYTES,
+            bytes => MAX_EVICTABLE_BYTES.min(bytes / MAXMEMORY_DIVISOR),
+        };
+        self.evict_excess(&mut lists);
     }
 
-    /// Adds a script that comes from another node.
-    pub fn load(&self, source: &[u8]) -> Result<(), String> {
-        self.with_interpreter(0, |it| it.prepare(self, Digest::of(source), Some(source)).map(drop))
+    /// Adds a script that comes from another node. It is compiled only if it is run.
+    pub fn receive(&self, source: &[u8], origin: Origin) -> Result<(), String> {
+        self.add(Script::parse(Digest::of(source), source, origin)?);
+        Ok(())
+    }
+
+    /// Adds a script unless the cache has it, and returns the one that the cache then has.
+    pub(super) fn add(&self, script: Script) -> Arc<Script> {
+        let mut lists = self.lists.lock();
+        let known = self.get(&script.digest);
+        if let Some(known) = &known
+            && known.serves(script.origin)
+        {
+            return known.clone();
+        }
+        let script = Arc::new(script);
+        let now = self.clock.fetch_add(1, Relaxed);
+        script.last_used.store(now, Relaxed);
+        self.scripts.insert(script.digest, script.clone());
+        if let Some(known) = known {
+            lists.remove_evictable(&known);
+        }
+        if script.origin == Origin::Load {
+            lists.loaded_bytes += script.memory_bytes();
+            lists.loaded.push(script.clone());
+        } else {
+            lists.evictable_bytes += script.memory_bytes();
+            lists.evictable.push((now, script.clone()));
+            self.evict_excess(&mut lists);
+        }
+        script
+    }
+
+    pub(super) fn get(&self, digest: &Digest) -> Option<Arc<Script>> {
+        self.scripts.get(digest).map(|script| script.clone())
     }
 
     pub fn contains(&self, digest: &Digest) -> bool {
         self.scripts.contains_key(digest)
     }
 
-    /// Removes all scripts, and frees the idle interpreters in the background.
-    pub fn flush(&self) {
-        let mut sources = self.sources.lock();
+    /// Notes that a script is about to run.
+    pub(super) fn touch(&self, script: &Script) {
+        let now = self.clock.load(Relaxed);
+        if script.origin == Origin::Eval && script.last_used.load(Relaxed) != now {
+            script.last_used.store(now, Relaxed);
+        }
+    }
+
+    /// Evicts a script, unless it came by SCRIPT LOAD.
+    pub fn evict(&self, digest: &Digest) {
+        self.evict_locked(digest, &mut self.lists.lock());
+    }
+
+    /// Evicts scripts until the rest are within the limits. The last one stays however large it
+    /// is, since a client may follow EVAL with EVALSHA.
+    fn evict_excess(&self, lists: &mut Lists) {
+        while lists.is_over_limit()
+            && let Some((_newest, older)) = lists.evictable.split_last()
+            && let Some((_, script)) = older.iter().min_by_key(|it| it.1.last_used.load(Relaxed))
+        {
+            let digest = script.digest;
+            self.evict_locked(&digest, lists);
+        }
+    }
+
+    fn evict_locked(&self, digest: &Digest, lists: &mut Lists) {
+        let removed = self.scripts.remove_if(digest, |_, script| script.origin == Origin::Eval);
+        if let Some((_, script)) = removed {
+            lists.remove_evictable(&script);
+            self.clock.fetch_add(1, Relaxed);
+            self.evictions.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Removes all scripts.
+    pub(super) fn flush(&self) {
+        let mut lists = self.lists.lock();
         self.scripts.clear();
         self.generation.fetch_add(1, SeqCst);
-        sources.clear();
-        drop(sources);
-        let interpreters: Vec<_> = self.idle.iter().map(|idle| idle.0.lock().take()).collect();
-        crate::memory::lazyfree::free(interpreters);
+        let empty = Lists { max_evictable_bytes: lists.max_evictable_bytes, ..Lists::default() };
+        crate::memory::lazyfree::free(std::mem::replace(&mut *lists, empty));
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
     }
 
     /// Returns the mark of a node that has been sent no script yet.
     pub fn initial_mark(&self) -> CacheMark {
-        CacheMark { generation: self.generation.load(SeqCst), count: 0 }
+        CacheMark { generation: self.generation(), clock: 0, loaded_count: 0, evictable: vec![] }
     }
 
-    /// Returns whether the cache was flushed since `mark`, and the sources that were added after
-    /// the mark or the flush. It advances `mark` to the present.
-    pub fn changes_since(&self, mark: &mut CacheMark) -> (bool, Vec<Arc<[u8]>>) {
-        let sources = self.sources.lock();
-        let generation = self.generation.load(SeqCst);
-        let was_flushed = mark.generation != generation;
-        let first_new = if was_flushed { 0 } else { mark.count };
-        *mark = CacheMark { generation, count: sources.len() };
-        (was_flushed, sources[first_new..].to_vec())
-    }
-
-    fn add(&self, digest: Digest, script: Arc<Script>) {
-        let mut sources = self.sources.lock();
-        self.scripts.entry(digest).or_insert_with(|| {
-            sources.push(script.source.clone());
-            script
-        });
+    /// Returns the changes since `mark`, and advances `mark` to the present.
+    pub fn changes_since(&self, mark: &mut CacheMark) -> CacheChanges {
+        let lists = self.lists.lock();
+        let mut changes = CacheChanges::default();
+        if mark.generation != self.generation() {
+            changes.was_flushed = true;
+            *mark = self.initial_mark();
+        }
+        let now = self.clock.load(Relaxed);
+        if mark.clock == now {
+            return changes;
+        }
+        let evicted = mark.evictable.extract_if(.., |script| script.is_evicted());
+        changes.evicted = evicted.map(|script| script.digest).collect();
+        changes.added = lists.loaded[mark.loaded_count..].to_vec();
+        for (_, script) in lists.evictable.iter().filter(|(added_at, _)| *added_at >= mark.clock) {
+            changes.added.push(script.clone());
+            mark.evictable.push(script.clone());
+        }
+        mark.loaded_count = lists.loaded.len();
+        mark.clock = now;
+        changes
     }
 
     pub fn count(&self) -> usize {
@@ -158,92 +275,20 @@ impl ScriptCache {
     }
 
     pub fn source_bytes(&self) -> usize {
-        self.scripts.iter().map(|script| size_of::<(Digest, Script)>() + script.source.len()).sum()
-    }
-
-    /// Returns the memory of the interpreters, without those that are running a script.
-    pub fn interpreter_bytes(&self) -> usize {
-        let bytes =
-            |idle: &IdleInterpreter| idle.0.lock().as_ref().map(|it| it.engine.memory_bytes);
-        self.idle.iter().filter_map(bytes).sum()
+        let lists = self.lists.lock();
+        lists.loaded_bytes + lists.evictable_bytes
     }
 }
 
-impl Script {
-    fn parse(source: &[u8]) -> Result<Script, String> {
-        let (flags, code) = header::read_script(source)?;
-        Ok(Script {
-            source: source.into(),
-            code_start: source.len() - code.len(),
-            needs: Needs::new(flags, header::find_calls(code)),
-        })
-    }
-}
-
-impl Interpreter {
-    fn new(generation: u64) -> Interpreter {
-        let (engine, ()) = Engine::new(ScriptKind::Eval, |_| ());
-        Interpreter { engine, generation, indexes: AHashMap::new(), compiled: Vec::new() }
+impl Lists {
+    fn is_over_limit(&self) -> bool {
+        self.evictable.len() > MAX_EVICTABLE_SCRIPTS
+            || self.evictable_bytes > self.max_evictable_bytes
     }
 
-    pub fn has_compiled(&self, digest: &Digest) -> bool {
-        self.indexes.contains_key(digest)
+    fn remove_evictable(&mut self, script: &Arc<Script>) {
+        self.evictable.retain(|(_, other)| !Arc::ptr_eq(other, script));
+        self.evictable_bytes -= script.memory_bytes();
+        script.is_evicted.store(true, SeqCst);
     }
-
-    /// Returns a script, ready to run, and compiles it if this interpreter has not yet.
-    ///
-    /// A script that the cache lacks is added if its `source` is given, and otherwise gives `None`.
-    pub fn prepare(
-        &mut self,
-        cache: &ScriptCache,
-        digest: Digest,
-        source: Option<&[u8]>,
-    ) -> Result<Option<(&Needs, CompiledScript<'_>)>, String> {
-        let index = match self.indexes.get(&digest) {
-            Some(&index) => index,
-            None => {
-                let cached = cache.scripts.get(&digest).map(|found| found.clone());
-                let script = match (cached, source) {
-                    (Some(script), _) => script,
-                    (None, Some(source)) => Arc::new(Script::parse(source)?),
-                    (None, None) => return Ok(None),
-                };
-                let index = self.compile(digest, script.clone())?;
-                if source.is_some() {
-                    cache.add(digest, script);
-                }
-                index
-            }
-        };
-        let (digest, script) = &self.compiled[index];
-        let engine = &mut self.engine;
-        let compiled = CompiledScript { engine, registry_key: registry_key(index), digest };
-        Ok(Some((&script.needs, compiled)))
-    }
-
-    /// Compiles a script into Lua's registry, and returns its index in `compiled`.
-    fn compile(&mut self, digest: Digest, script: Arc<Script>) -> Result<usize, String> {
-        let index = self.compiled.len();
-        self.engine.vm.enter(None, |lua| {
-            if !lua.compile(&script.source[script.code_start..], b"@user_script") {
-                let message = String::from_utf8_lossy(lua.as_string(-1).unwrap_or_default());
-                return Err(format!("Error compiling script (new function): {message}"));
-            }
-            lua.set_registry(registry_key(index));
-            Ok(())
-        })?;
-        self.indexes.insert(digest, index);
-        self.compiled.push((digest, script));
-        Ok(index)
-    }
-}
-
-impl CompiledScript<'_> {
-    pub fn run(self, call: Invocation<'_>) {
-        self.engine.run(self.registry_key, &self.digest.0, ScriptKind::Eval, call);
-    }
-}
-
-fn registry_key(index: usize) -> i32 {
-    registry::FIRST_FREE + index as i32
 }

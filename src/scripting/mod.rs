@@ -9,6 +9,7 @@ mod convert;
 mod engine;
 mod header;
 mod host;
+mod interpreter;
 mod library;
 mod libs;
 mod registry;
@@ -17,9 +18,7 @@ mod sandbox;
 mod scripts;
 mod vm;
 
-#[cfg(any(test, feature = "workbench"))]
-pub use self::cache::ScriptCache;
-pub use self::cache::{CacheMark, Digest};
+pub use self::cache::{CacheMark, Digest, Origin, Script};
 pub use self::catalog::{Catalog, RestorePolicy};
 pub use self::engine::Invocation;
 pub use self::header::{CommandNeeds, Needs, ScriptFlags, read_script};

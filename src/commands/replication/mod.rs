@@ -6,7 +6,7 @@ mod wait;
 use crate::clients::SyncCommand;
 use crate::cluster::{Host, NodeId};
 use crate::dispatch::{Command, NodeCtx};
-use crate::replication::{LinkState, NODE_CAPABILITY, NOTES_CAPABILITY};
+use crate::replication::{EVAL_NOTES_CAPABILITY, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY};
 use crate::resp::{Args, Categories, Error, Flags, Group, Parse, Result, WaitReason, shown};
 use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
 
@@ -78,6 +78,7 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
                     request.node = id.and_then(NodeId::parse);
                 }
                 request.capa_notes |= args.is(at, NOTES_CAPABILITY);
+                request.capa_eval_notes |= args.is(at, EVAL_NOTES_CAPABILITY);
             }
             // Every version gets the same snapshot and stream.
             b"version" => {}

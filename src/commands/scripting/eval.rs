@@ -3,7 +3,7 @@
 use super::{has_flush_mode, key_count, kill, refuse, with_read_only_form};
 use crate::dispatch::{Command, NodeCtx, Script};
 use crate::resp::{Args, Error, Flags, Result, ScriptKind};
-use crate::scripting::Digest;
+use crate::scripting::{Digest, Origin};
 
 pub fn commands() -> Vec<Command> {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
@@ -55,10 +55,10 @@ fn evalsha(ctx: &mut NodeCtx, args: Args) -> Result {
 /// Runs the script that has this SHA-1. With `source`, it is first compiled and cached if need be.
 fn evaluate(ctx: &mut NodeCtx, args: Args, digest: Digest, source: Option<&[u8]>) -> Result {
     let key_count = key_count(args, Error::NotInteger)?;
-    let cache = &ctx.node.scripts.cache;
-    cache.with_interpreter(ctx.session.client.worker, |interpreter| {
+    let scripts = &ctx.node.scripts;
+    scripts.with_interpreter(ctx.session.client.worker, |interpreter| {
         let may_be_new = source.is_some() && !interpreter.has_compiled(&digest);
-        let (needs, ready) = match interpreter.prepare(cache, digest, source) {
+        let (needs, ready) = match interpreter.prepare(&scripts.cache, digest, source) {
             Ok(Some(found)) => found,
             Ok(None) => return refuse(ctx, args, no_script()),
             Err(text) => return refuse(ctx, args, Error::new(text)),
@@ -79,9 +79,9 @@ fn no_script() -> Error {
 /// SCRIPT LOAD script
 fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     let digest = Digest::of(&args[2]);
-    let cache = &ctx.node.scripts.cache;
-    cache.with_interpreter(ctx.session.client.worker, |interpreter| {
-        interpreter.prepare(cache, digest, Some(&args[2])).map(drop).map_err(Error::new)
+    let scripts = &ctx.node.scripts;
+    scripts.with_interpreter(ctx.session.client.worker, |interpreter| {
+        interpreter.add(&scripts.cache, digest, &args[2], Origin::Load).map_err(Error::new)
     })?;
     ctx.ping_replicas();
     ctx.reply.bulk(digest.0);
@@ -104,7 +104,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     if !has_flush_mode(args) {
         return Err(Error::new("SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
-    ctx.node.scripts.cache.flush();
+    ctx.node.scripts.flush_cache();
     ctx.ping_replicas();
     ctx.reply.ok();
     Ok(())

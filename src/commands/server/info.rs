@@ -83,6 +83,7 @@ fn stats(node: &Node, info: &mut Info, _: &Settings) {
     node.stats.write_stats_info(info);
     node.store.write_stats_info(info);
     node.eviction.write_stats_info(info);
+    node.scripts.write_stats_info(info);
     node.pubsub.write_stats_info(info);
     node.migration.write_stats_info(info);
     node.users.denials.write_stats_info(info);

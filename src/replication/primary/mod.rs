@@ -149,7 +149,10 @@ impl<'a> ReplicaConnection<'a> {
     async fn send_feed(&self, output: &mut Output<'_>) -> io::Result<()> {
         let feed = &self.replication.store.feed;
         let cursor = self.cursor.get().expect("it has synced");
-        let mut notes = self.request.capa_notes.then(|| NoteSender::new(self.replication));
+        let mut notes = self
+            .request
+            .capa_notes
+            .then(|| NoteSender::new(self.replication, self.request.capa_eval_notes));
         let mut feed_changes = feed.subscribe();
         loop {
             // The end is read before the notes, so that no command overtakes an earlier note.

@@ -19,7 +19,7 @@ use self::attempt::{Attempt, Failure};
 use self::backoff::{Backoff, Outcome, SHORT_PAUSE};
 use super::role_state::RoleState;
 use super::state::LinkState;
-use super::{NODE_CAPABILITY, NOTES_CAPABILITY};
+use super::{EVAL_NOTES_CAPABILITY, NODE_CAPABILITY, NOTES_CAPABILITY};
 use crate::cluster::{DataState, Host, Primary};
 use crate::net::client::{PeerClient, unexpected};
 use crate::resp::cmd;
@@ -127,6 +127,7 @@ async fn send_replconf(role: &RoleState<'_>, peer: &mut PeerClient) -> io::Resul
     let my_id = role.replication.cluster.view().me().id;
     let mut options = Vec::from(cmd!["REPLCONF", "listening-port", u64::from(port)]);
     options.extend(cmd!["capa", "eof", "capa", "psync2", "capa", NOTES_CAPABILITY]);
+    options.extend(cmd!["capa", EVAL_NOTES_CAPABILITY]);
     options.extend(cmd!["capa", format!("{NODE_CAPABILITY}{my_id}")]);
     if let Some(ip) = &settings.cluster_announce_ip {
         options.extend(cmd!["ip-address", ip.to_string()]);

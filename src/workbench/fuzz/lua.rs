@@ -6,7 +6,7 @@ use super::Seeds;
 use super::client::count_replies;
 use super::dice::Dice;
 use crate::resp::{Args, OwnedArgs, Reply};
-use crate::scripting::{Digest, Host, Invocation, ScriptCache};
+use crate::scripting::{Digest, Host, Invocation, Scripts};
 use crate::util::paged_bytes::PagedBytes;
 
 const MEMORY_BYTES: usize = 4 << 20;
@@ -118,16 +118,16 @@ impl Drop for PrintOnPanic<'_> {
 }
 
 fn run(script: &str, argument: &[u8]) -> Vec<u8> {
-    static CACHE: LazyLock<ScriptCache> = LazyLock::new(|| ScriptCache::new(1));
+    static SCRIPTS: LazyLock<Scripts> = LazyLock::new(|| Scripts::new(1));
     let mut words = OwnedArgs::default();
     let mut reply = Reply::default();
     words.push(PagedBytes::Flat(argument));
-    if CACHE.count() > 100 {
-        CACHE.flush();
+    if SCRIPTS.cache.count() > 100 {
+        SCRIPTS.flush_cache();
     }
-    CACHE.with_interpreter(0, |interpreter| {
+    SCRIPTS.with_interpreter(0, |interpreter| {
         let source = script.as_bytes();
-        let ready = interpreter.prepare(&CACHE, Digest::of(source), Some(source));
+        let ready = interpreter.prepare(&SCRIPTS.cache, Digest::of(source), Some(source));
         let (_, ready) = ready.expect("the script compiles").expect("it has its source");
         let host = &mut Echo { checks_left: 500 };
         let memory_limit = Some(MEMORY_BYTES);

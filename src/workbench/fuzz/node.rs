@@ -116,7 +116,7 @@ impl FuzzNode {
             self.cluster_state = state_of(&cluster.view());
         }
         if scripts.cache.count() > 100 {
-            scripts.cache.flush();
+            scripts.flush_cache();
         }
         *scripts.catalog.write() = Default::default();
         node.users.load(&self.settings).expect("the settings name no users");

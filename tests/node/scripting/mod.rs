@@ -1,4 +1,5 @@
 //! Lua scripts and functions.
 
+mod cache;
 mod locking;
 mod sandbox;
