@@ -18,6 +18,7 @@ mod output_limits;
 mod rebalance;
 mod rewrite;
 mod save_rules;
+mod script_memory;
 mod secret;
 mod seeds;
 mod shared;
@@ -36,6 +37,8 @@ use std::path::{Path, PathBuf};
 pub use table::Settings;
 pub(crate) use table::TABLE;
 
+#[cfg(any(test, feature = "workbench"))]
+pub use self::script_memory::ScriptMemory;
 pub use self::shared::SharedSettings;
 use crate::util::glob::Glob;
 use declare::Mutability;

@@ -17,6 +17,7 @@ use super::monitoring::{LogFormat, Percentiles};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
+use super::script_memory::{ScriptMemory, SizeOrAuto};
 use super::secret::{Credential, Secret};
 use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
@@ -109,8 +110,9 @@ settings! {
     "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
     /// Milliseconds after which the commands that wait for a script get BUSY. 0 means never.
     "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: Duration, Live, "5000", Milliseconds;
-    /// The most memory that one run of a script may take, with its reply. 0 means no limit.
-    "script-max-memory" => script_max_memory: usize, Live, "2gb", Memory(0..=i64::MAX);
+    /// The most memory that running scripts may take together, with their replies. `auto` is a
+    /// quarter of `maxmemory`, from 64 MB to 2 GB. 0 means no limit.
+    "script-max-memory" => script_max_memory: ScriptMemory, Live, "auto", SizeOrAuto;
 
     /// The port for clients with TLS. 0 means none.
     "tls-port" => tls_port: u16, AtStart, "0", PORT;

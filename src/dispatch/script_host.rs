@@ -16,7 +16,7 @@ use crate::clients::Session;
 use crate::node::Node;
 use crate::observe::Call;
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result, WaitReason};
-use crate::scripting::{Fate, Host, Invocation, LongRun, ScriptFlags};
+use crate::scripting::{Fate, Host, Invocation, LongRun, Reservation, ScriptFlags};
 use crate::slot::Slot;
 use crate::store::{LockHolder, Locks, NodeState, Route, SlotGuard, lease};
 use crate::util::time::Ticks;
@@ -64,10 +64,7 @@ impl Script<'_> {
     /// Runs the script once it has passed every check.
     fn run_checked(self, ctx: &mut NodeCtx, engine: impl FnOnce(Invocation<'_>)) {
         ctx.session.request.in_script = true;
-        let memory_limit = match ctx.session.settings.script_max_memory {
-            0 => None,
-            bytes => Some(bytes),
-        };
+        let memory_limit = ctx.session.settings.script_memory_limit();
         let flags = self.needs.flags.unwrap_or_default();
         let is_read_only =
             ctx.command.flags.contains(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
@@ -109,6 +106,8 @@ struct ScriptHost<'a, 's> {
     started: Instant,
     /// The script's entry in the node's list of long scripts, once it has run for `LONG_SCRIPT`.
     long_run: Option<Arc<LongRun>>,
+    /// The script's part of `script-max-memory`, unless there is no limit.
+    memory: Option<Reservation<'s>>,
 }
 
 impl Host for ScriptHost<'_, '_> {
@@ -170,6 +169,10 @@ impl Host for ScriptHost<'_, '_> {
         *long_run.fate.lock() != Fate::Killed
     }
 
+    fn reserve_memory(&mut self, bytes: usize) -> bool {
+        self.memory.as_mut().is_none_or(|memory| memory.try_cover(bytes))
+    }
+
     fn on_set_repl(&self) {
         self.node.scripts.warn_of_set_repl();
     }
@@ -194,6 +197,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
         locks: &'a mut Locks<'s>,
     ) -> Self {
         let node = &*dispatcher.node;
+        let memory_limit = session.settings.script_memory_limit();
         ScriptHost {
             script,
             dispatcher,
@@ -208,6 +212,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
             has_failed: false,
             started: Instant::now(),
             long_run: None,
+            memory: memory_limit.map(|limit| node.scripts.memory_budget.reservation(limit)),
         }
     }
 

@@ -17,6 +17,8 @@ pub struct Engine {
     pub memory_bytes: usize,
     /// The interpreter's memory after the last full collection.
     live_bytes: usize,
+    /// The interpreter's memory before its first run.
+    initial_bytes: usize,
 }
 
 /// The input and output of one run of a script or function.
@@ -53,14 +55,20 @@ impl Engine {
             sandbox::publish(lua);
             (lua.memory_bytes(), outcome)
         });
-        (Engine { vm, memory_bytes, live_bytes: memory_bytes }, outcome)
+        (
+            Engine { vm, memory_bytes, live_bytes: memory_bytes, initial_bytes: memory_bytes },
+            outcome,
+        )
     }
 
     /// Runs the function that the registry has at `registry_key`. Error messages call it `name`.
     ///
     /// A script gets its keys and arguments as `KEYS` and `ARGV`, and a function as two parameters.
     pub fn run(&mut self, registry_key: i32, name: &[u8], kind: ScriptKind, call: Invocation<'_>) {
-        let Invocation { args, key_count, memory_limit, host, reply } = call;
+        let Invocation { args, key_count, mut memory_limit, host, reply } = call;
+        if kind == ScriptKind::Function {
+            memory_limit = memory_limit.map(|limit| self.room_in_library(limit));
+        }
         self.vm.enter(Some(host), |lua| {
             lua.buffers().reply.protocol = Protocol::Resp2;
             lua.push_registry(registry::ERROR_HANDLER);
@@ -77,7 +85,11 @@ impl Engine {
             lua.push_registry(registry::GLOBALS);
             lua.set_globals();
             lua.memory().set_limit(memory_limit);
-            if lua.call(lua.top() - 2, Some(1)) {
+            // A library that is full could still keep its arguments, so it is not called at all.
+            if memory_limit == Some(0) {
+                lua.memory().exhaust();
+            }
+            if !lua.memory().is_exhausted() && lua.call(lua.top() - 2, Some(1)) {
                 // With no result, the handler is on top, and a function converts as nil does.
                 lua.truncate(lua.top().min(2));
                 write_result(lua, reply);
@@ -98,6 +110,21 @@ impl Engine {
             }
             self.memory_bytes = lua.memory_bytes();
         });
+    }
+
+    /// Returns what is left of `limit` after all that earlier runs have added to a library's
+    /// variables. It collects their garbage first, if that has taken half of the room.
+    fn room_in_library(&mut self, limit: usize) -> usize {
+        let initial_bytes = self.initial_bytes;
+        let room = |bytes: usize| limit.saturating_sub(bytes.saturating_sub(initial_bytes));
+        if room(self.memory_bytes) < room(self.live_bytes) / 2 {
+            self.live_bytes = self.vm.enter(None, |lua| {
+                lua.collect_garbage();
+                lua.memory_bytes()
+            });
+            self.memory_bytes = self.live_bytes;
+        }
+        room(self.memory_bytes)
     }
 }
 
@@ -174,6 +201,10 @@ mod tests {
             true
         }
 
+        fn reserve_memory(&mut self, _: usize) -> bool {
+            true
+        }
+
         fn on_error(&mut self, _: &[u8], _: bool) {}
 
         fn on_set_repl(&self) {}
@@ -211,6 +242,10 @@ mod tests {
 
         fn should_continue(&mut self) -> bool {
             !self.is_killed
+        }
+
+        fn reserve_memory(&mut self, _: usize) -> bool {
+            true
         }
 
         fn on_error(&mut self, _: &[u8], _: bool) {}

@@ -13,6 +13,8 @@ pub trait Host {
     /// Returns false if the script must stop, and from then on always does. It is called many times
     /// a millisecond.
     fn should_continue(&mut self) -> bool;
+    /// Returns whether the other running scripts leave room for this one to take `bytes` in all.
+    fn reserve_memory(&mut self, bytes: usize) -> bool;
     /// Is called for each error in the script's reply, with whether it came from `call`.
     fn on_error(&mut self, text: &[u8], is_from_command: bool);
     /// Is called when the script asks `redis.set_repl` to hold back writes, which is ignored.
@@ -26,6 +28,8 @@ pub struct RunState {
     pub deadline: Option<Instant>,
     /// Whether the script was killed or has passed a limit.
     pub is_stopped: bool,
+    /// Whether it passed the limit on memory only together with other scripts.
+    pub is_crowded_out: bool,
     /// Whether the script changed settings of the collector or of `cjson`, which the next run must
     /// not inherit.
     pub changed_settings: bool,

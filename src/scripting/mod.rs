@@ -3,6 +3,7 @@
 
 mod api;
 mod arguments;
+mod budget;
 mod cache;
 mod catalog;
 mod convert;
@@ -18,6 +19,7 @@ mod sandbox;
 mod scripts;
 mod vm;
 
+pub use self::budget::Reservation;
 pub use self::cache::{CacheMark, Digest, Origin, Script};
 pub use self::catalog::{Catalog, RestorePolicy};
 pub use self::engine::Invocation;

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLock;
 
+use super::budget::MemoryBudget;
 use super::cache::ScriptCache;
 use super::catalog::Catalog;
 use super::interpreter::{Interpreter, Interpreters};
@@ -16,6 +17,7 @@ pub struct Scripts {
     pub cache: ScriptCache,
     pub catalog: RwLock<Catalog>,
     pub running: Running,
+    pub memory_budget: MemoryBudget,
     interpreters: Interpreters,
     set_repl_warning: Once,
 }
@@ -26,6 +28,7 @@ impl Scripts {
             cache: ScriptCache::default(),
             catalog: RwLock::default(),
             running: Running::default(),
+            memory_budget: MemoryBudget::default(),
             interpreters: Interpreters::new(workers),
             set_repl_warning: Once::new(),
         }

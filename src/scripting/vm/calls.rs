@@ -52,9 +52,15 @@ impl Lua<'_> {
 
     /// Returns the error with which the script, or the loading library, must stop now.
     pub fn reason_to_stop(&mut self) -> Option<&'static str> {
+        self.reserve_memory();
         let is_exhausted = self.memory().is_exhausted();
         let Parts { host, run_state, .. } = self.parts();
         if let Some(host) = host {
+            if run_state.is_crowded_out {
+                return Some(
+                    "ERR Scripts that ran at once used more memory than script-max-memory allows",
+                );
+            }
             if is_exhausted {
                 return Some("ERR Script used more memory than script-max-memory allows");
             }
@@ -70,6 +76,18 @@ impl Lua<'_> {
             }
         }
         None
+    }
+
+    /// Reserves the script's memory with the host, and exhausts it if other scripts leave no room.
+    fn reserve_memory(&mut self) {
+        if self.memory().is_exhausted() {
+            return;
+        }
+        let bytes = self.memory().peak_growth();
+        if self.parts().host.is_some_and(|host| !host.reserve_memory(bytes)) {
+            self.run_state().is_crowded_out = true;
+            self.memory().exhaust();
+        }
     }
 
     /// Fails if the memory limit has no room for `bytes` that Rust holds for the script.

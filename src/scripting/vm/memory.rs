@@ -17,6 +17,10 @@ const LARGE_BYTES: usize = 16 << 10;
 pub struct Memory {
     used: Cell<usize>,
     ceiling: Cell<Option<usize>>,
+    /// The use when the limit was set.
+    start: Cell<usize>,
+    /// The highest use since then, counting what Rust has held for the script.
+    peak: Cell<usize>,
     /// Whether the limit was passed since it was set.
     is_exhausted: Cell<bool>,
     /// Whether Lua's own code is running in a protected call, so that an error would skip no Rust
@@ -28,16 +32,32 @@ impl Memory {
     /// Lets the interpreter grow by at most `bytes` from its present size.
     pub fn set_limit(&self, bytes: Option<usize>) {
         self.ceiling.set(bytes.map(|bytes| self.used.get().saturating_add(bytes)));
+        self.start.set(self.used.get());
+        self.peak.set(self.used.get());
         self.is_exhausted.set(false);
     }
 
     /// Returns whether `bytes` more would fit. If not, the memory counts as exhausted until the
     /// next `set_limit`.
     pub fn check_room(&self, bytes: usize) -> bool {
-        if self.ceiling.get().is_some_and(|ceiling| self.used.get() + bytes > ceiling) {
-            self.is_exhausted.set(true);
+        let wanted = self.used.get() + bytes;
+        if wanted > self.peak.get() {
+            self.peak.set(wanted);
+            if self.ceiling.get().is_some_and(|ceiling| wanted > ceiling) {
+                self.exhaust();
+            }
         }
         !self.is_exhausted()
+    }
+
+    /// Makes the memory count as exhausted until the next `set_limit`.
+    pub fn exhaust(&self) {
+        self.is_exhausted.set(true);
+    }
+
+    /// Returns the most that the use has grown by since the limit was set.
+    pub fn peak_growth(&self) -> usize {
+        self.peak.get() - self.start.get()
     }
 
     pub fn used(&self) -> usize {

@@ -163,6 +163,10 @@ impl Host for Echo {
         self.checks_left > 0
     }
 
+    fn reserve_memory(&mut self, _: usize) -> bool {
+        true
+    }
+
     fn on_error(&mut self, _: &[u8], _: bool) {}
 
     fn on_set_repl(&self) {}

@@ -51,7 +51,7 @@ pub fn settings() -> Settings {
         enable_debug_command: crate::config::Permission::Yes,
         rdbchecksum: false,
         proto_max_bulk_len: 1 << 20,
-        script_max_memory: 4 << 20,
+        script_max_memory: crate::config::ScriptMemory::Bytes(4 << 20),
         hash_max_listpack_entries: 8,
         list_max_listpack_size: 4,
         set_max_intset_entries: 8,

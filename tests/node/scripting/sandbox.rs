@@ -1,6 +1,6 @@
 //! What a script cannot do to the node, or to the next script.
 
-use crate::support::{Client, Node, assert_contains};
+use crate::support::{Client, Node, assert_contains, wait_until};
 
 fn eval(client: &mut Client, script: &str) -> String {
     client.call(&["EVAL", script, "0"]).to_string()
@@ -126,6 +126,53 @@ fn endless_growth_gets_an_error() {
     assert_contains(&client.call(&["FUNCTION", "LOAD", &library]).to_string(), "ERR FUNCTION LOAD");
     client.check("CONFIG SET script-max-memory 0", "+OK");
     assert_eq!(eval(client, "return #('x'):rep(2e6)"), ":2000000");
+}
+
+#[test]
+fn the_default_limit_on_memory_follows_maxmemory() {
+    let node = Node::solo_with(&["--maxmemory", "100mb"]);
+    let client = &mut node.client();
+    let script =
+        "local long, t = ('x'):rep(1e6), {} for i = 1, 80 do t[i] = long .. i end return #t";
+    assert_contains(&eval(client, script), "script-max-memory");
+    client.check("CONFIG SET maxmemory 400mb", "+OK");
+    assert_eq!(eval(client, script), ":80");
+}
+
+#[test]
+fn scripts_that_run_at_once_share_the_limit_on_memory() {
+    let node = Node::solo_with(&["--script-max-memory", "8mb"]);
+    let [mut holder, mut client] = [(); 2].map(|()| node.client());
+    let take =
+        "#!lua\nlocal long, t = ('x'):rep(1e5), {} for i = 1, ARGV[1] do t[i] = long .. i end";
+    let hold = format!("{take} redis.log(redis.LOG_WARNING, 'holds it') while true do end");
+    holder.send_args(&["EVAL", &hold, "1", "a", "70"]);
+    wait_until("the memory is taken", || node.log().contains("holds it"));
+    let mut run = |count| client.call(&["EVAL", take, "1", "b", count]).to_string();
+    assert_contains(&run("70"), "-ERR Scripts that ran at once used more memory than script-max");
+    assert_eq!(run("5"), "nil");
+    wait_until("it is killed", || node.run("SCRIPT KILL").to_string() == "+OK");
+    holder.receive();
+    assert_eq!(run("70"), "nil");
+}
+
+#[test]
+fn what_a_library_keeps_between_calls_counts_toward_the_limit_on_memory() {
+    let node = Node::solo_with(&["--script-max-memory", "2mb"]);
+    let client = &mut node.client();
+    let library = "#!lua name=hoard
+        local kept, long = {}, ('x'):rep(1e5)
+        redis.register_function('waste', function(_, args) return #(long .. args[1]) end)
+        redis.register_function('keep', function(_, args) kept[#kept + 1] = long .. args[1] end)";
+    client.call(&["FUNCTION", "LOAD", library]);
+    for number in 100..300 {
+        client.check(&format!("FCALL waste 0 {number}"), ":100003");
+    }
+    let mut replies = (0..30).map(|number| client.run(&format!("FCALL keep 0 {number}")));
+    let kept = replies.position(|reply| reply.to_string().contains("script-max-memory"));
+    assert!(matches!(kept, Some(15..25)), "{kept:?}");
+    client.call(&["FUNCTION", "LOAD", "REPLACE", library]);
+    client.check("FCALL keep 0 1", "nil");
 }
 
 #[test]
