@@ -21,6 +21,8 @@ mod memory;
 mod moving;
 mod report;
 mod rig;
+mod scaling;
+mod scaling_cases;
 mod skew;
 mod snapshot;
 mod stalls;
@@ -50,6 +52,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("memory", memory::measure),
     ("save-load", snapshot::measure_at_rest),
     ("growth", memory::measure_growth),
+    ("scaling", scaling::measure),
     ("idle", idle::measure),
     ("stalls", stalls::measure),
     ("failover", failover::measure),
@@ -90,6 +93,10 @@ struct Options {
     #[arg(long, value_delimiter = ',')]
     #[arg(value_parser = SCENARIOS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
     only: Vec<String>,
+    /// The families of commands that the scenario `scaling` times, with commas between them
+    #[arg(long, value_delimiter = ',')]
+    #[arg(value_parser = scaling_cases::FAMILIES.iter().map(|it| it.name).collect::<Vec<_>>())]
+    families: Vec<String>,
     /// Where to draw the ratios that have a goal
     #[arg(long, value_name = "SVG")]
     chart: Option<PathBuf>,
