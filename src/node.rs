@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::acl::Users;
-use crate::clients::{Clients, Monitors, Pause, ShutdownRequests};
+use crate::clients::{Clients, Monitors, Pause, ShutdownRequests, SlowPool};
 use crate::cluster::{Cluster, Peers, SharedCluster};
 use crate::config::SharedSettings;
 use crate::eviction::Eviction;
@@ -33,6 +33,7 @@ pub struct Node {
     pub monitors: Monitors,
     pub pause: Pause,
     pub shutdown: ShutdownRequests,
+    pub slow_pool: SlowPool,
     pub arrival_order: ArrivalOrder,
     pub pubsub: PubSub,
     pub scripts: Arc<Scripts>,
@@ -97,6 +98,7 @@ impl Node {
             monitors: Monitors::default(),
             pause: Pause::default(),
             shutdown: ShutdownRequests::default(),
+            slow_pool: SlowPool::new(workers),
             arrival_order: ArrivalOrder::new(workers),
             settings,
             commands,

@@ -16,14 +16,11 @@ use parking_lot::Mutex;
 use super::client::Client;
 use crate::config::SharedSettings;
 use crate::observe::{Call, CallCounts, Stats};
-use crate::resp::{CommandSpec, Error, OwnedArgs, Protocol, Reply, Result};
+use crate::resp::{CommandSpec, Error, OwnedArgs, Protocol, Reply, Result, WaitReason};
 use crate::slot::Slot;
 use crate::store::{Store, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
 use crate::value::Collection;
-
-/// The wait before another recheck, after one has found the slot busy.
-const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A handler's description of what its request is to block on.
 pub struct BlockSpec {
@@ -81,11 +78,9 @@ pub struct Blocked {
     pub request: BlockedRequest,
     pub block: BlockSpec,
     state: Mutex<State>,
-    /// Whether the connection should recheck the slot itself, because its route has changed or its
-    /// keys were being migrated.
+    /// Whether the connection should recheck the slot itself, because its route has changed or the
+    /// request was held up.
     needs_recheck: AtomicBool,
-    /// Whether the last recheck found the slot busy, so that another is due soon.
-    found_slot_busy: AtomicBool,
     /// The time after which the request runs again in any case, as set by its latest run. It
     /// changes under the slot's lock.
     retry_after: AtomicU64,
@@ -105,6 +100,9 @@ pub struct BlockedRequest {
 
 enum State {
     Waiting,
+    /// The request has run under the slot's lock, and its reply must wait for the unlock, since
+    /// only then has the write that served it been committed.
+    Served(Result<Reply>),
     /// The wait has ended, and the connection has yet to take the reply.
     Decided(Result<Reply>),
     /// The reply has been taken, or the client will read none.
@@ -123,7 +121,6 @@ impl Blocked {
             block,
             state: Mutex::new(State::Waiting),
             needs_recheck: AtomicBool::new(false),
-            found_slot_busy: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         }
     }
@@ -148,12 +145,13 @@ impl Blocked {
         matches!(*state, State::Waiting).then(work)
     }
 
-    /// Returns for how long the connection may sleep, unless it is woken.
-    pub fn time_left(&self) -> Duration {
-        let now = UnixMillis::now();
-        let found_slot_busy = self.found_slot_busy.load(Ordering::Relaxed);
-        let next_check = if found_slot_busy { now + RECHECK_INTERVAL } else { self.retry_after() };
-        self.block.deadline.min(next_check) + Duration::from_millis(1) - now
+    /// Returns for how long the connection may sleep, unless it is woken. A request that
+    /// `is_held_up` is woken for its next check.
+    pub fn time_left(&self, is_held_up: bool) -> Option<Duration> {
+        let next_check = if is_held_up { UnixMillis::NEVER } else { self.retry_after() };
+        let time_left =
+            self.block.deadline.min(next_check) + Duration::from_millis(1) - UnixMillis::now();
+        if is_held_up && !self.is_waiting() { None } else { Some(time_left) }
     }
 
     pub fn retry_after(&self) -> UnixMillis {
@@ -176,24 +174,39 @@ impl Blocked {
     /// Is ready when `take_outcome` or `recheck_if_needed` has something to do.
     pub fn poll_ready(&self, cx: &mut Context) -> Poll<()> {
         self.waker.register(cx.waker());
-        if self.is_waiting() && !self.needs_recheck.load(Ordering::Acquire) {
-            Poll::Pending
-        } else {
+        let is_over = matches!(*self.state.lock(), State::Decided(_) | State::Over);
+        if is_over || self.needs_recheck.load(Ordering::Acquire) {
             Poll::Ready(())
+        } else {
+            Poll::Pending
         }
     }
 
-    /// Has `waiter` check the slot again, if that was requested or is due. The connection calls
-    /// this whenever it wakes.
-    pub fn recheck_if_needed(&self, waiter: &dyn Waiter, store: &Store, now: UnixMillis) {
-        if self.needs_recheck.swap(false, Ordering::AcqRel)
-            || self.found_slot_busy.load(Ordering::Relaxed)
-            || self.retry_after() < now
-        {
-            let has_checked =
-                store.try_lock(self.slot, now).is_ok_and(|mut db| waiter.recheck(&mut db));
-            self.found_slot_busy.store(!has_checked, Ordering::Relaxed);
+    /// Has `waiter` check the slot again, if that is needed. The connection calls this whenever it
+    /// wakes. Returns what holds the request up, if anything does.
+    pub fn recheck_if_needed(
+        &self,
+        waiter: &dyn Waiter,
+        store: &Store,
+        was_held_up: bool,
+        now: UnixMillis,
+    ) -> Option<WaitReason> {
+        let is_requested = self.needs_recheck.swap(false, Ordering::AcqRel);
+        if !(is_requested || was_held_up || self.retry_after() < now) {
+            return None;
         }
+        let mut db = match store.try_lock_for_keys(self.slot, now) {
+            Ok(db) => db,
+            Err(busy) => return Some(busy.reason),
+        };
+        let held_up = if self.is_waiting() { waiter.recheck(&mut db) } else { None };
+        db.commit();
+        let mut state = self.state.lock();
+        *state = match std::mem::replace(&mut *state, State::Over) {
+            State::Served(outcome) => State::Decided(outcome),
+            other => other,
+        };
+        held_up
     }
 
     /// Ends the wait with `error`, or as if it had timed out. Returns whether it was still waiting.
@@ -206,7 +219,7 @@ impl Blocked {
                 Ok(timed_out)
             }
         };
-        self.decide(|| Some(outcome)) == Some(true)
+        self.end_wait(State::Decided, || Some(outcome)) == Some(true)
     }
 
     /// Ends the wait of a client that will read no reply.
@@ -229,9 +242,17 @@ impl Blocked {
         }
     }
 
-    /// Runs `attempt`, which ends the wait if it returns an outcome. Returns whether it did, or
-    /// `None` if the wait had already ended.
-    pub fn decide(&self, attempt: impl FnOnce() -> Option<Result<Reply>>) -> Option<bool> {
+    /// Runs `attempt` under the slot's lock, which ends the wait if it returns an outcome. Returns
+    /// whether it did, or `None` if the wait had already ended.
+    pub fn serve(&self, attempt: impl FnOnce() -> Option<Result<Reply>>) -> Option<bool> {
+        self.end_wait(State::Served, attempt)
+    }
+
+    fn end_wait(
+        &self,
+        ended: fn(Result<Reply>) -> State,
+        attempt: impl FnOnce() -> Option<Result<Reply>>,
+    ) -> Option<bool> {
         let mut state = self.state.lock();
         if !matches!(*state, State::Waiting) {
             return None;
@@ -241,12 +262,12 @@ impl Blocked {
         let nanos = Ticks::now().nanos_since(started);
         let has_failed = outcome.is_err();
         let has_run = !matches!(outcome, Err(Error::Denied(_)));
-        *state = State::Decided(outcome);
+        *state = ended(outcome);
         drop(state);
         if has_run {
             self.request.count(nanos, has_failed);
         }
-        self.waker.wake();
+        self.request_recheck();
         Some(true)
     }
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
 
 use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
@@ -18,6 +19,8 @@ use crate::net::arrival;
 use crate::observe::SlowCaller;
 use crate::resp::{Error, Protocol};
 use crate::util::time::UnixMillis;
+
+const BUFFER_STEP_BYTES: usize = 128 * 1024;
 
 /// The number that CLIENT ID returns. It is never reused.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,12 +40,15 @@ pub struct Client {
     /// other lock may be taken under either.
     pub details: Mutex<Details>,
     pub(super) mailbox: Mutex<Mailbox>,
-    /// The size at which the mailbox overflows. All clients share the value.
-    mailbox_limit_bytes: Arc<AtomicUsize>,
+    shared: Arc<Shared>,
     /// The memory of the query buffer, as the connection last reported it.
     input_bytes: AtomicUsize,
     /// The memory of the output buffer, as the connection last reported it.
     output_bytes: AtomicUsize,
+    /// The memory that the views of its streamed replies keep alive.
+    view_bytes: AtomicUsize,
+    /// The time since which its socket has taken none of its output, if that is so.
+    stuck_since: Mutex<Option<Instant>>,
     pub idle_timer: IdleTimer,
     killed: AtomicBool,
     /// Whether the connection is closing or closed, and so will collect no more mail.
@@ -51,6 +57,16 @@ pub struct Client {
     expects_invalidations: AtomicBool,
     /// Wakes the connection's task when it is killed or gets mail.
     waker: AtomicWaker,
+}
+
+/// What all clients of a node share.
+#[derive(Default)]
+pub(super) struct Shared {
+    /// The size at which a mailbox overflows.
+    pub mailbox_limit_bytes: AtomicUsize,
+    /// The memory of all clients' buffers and views. Buffers count in whole steps of
+    /// `BUFFER_STEP_BYTES`, so that ordinary requests never write to this.
+    pub buffered_bytes: AtomicUsize,
 }
 
 /// A connection's state for CLIENT LIST, as of the end of its last batch of requests.
@@ -109,7 +125,7 @@ impl Client {
         local_address: SocketAddr,
         fd: i32,
         worker: usize,
-        mailbox_limit_bytes: Arc<AtomicUsize>,
+        shared: Arc<Shared>,
     ) -> Client {
         let now = UnixMillis::now();
         Client {
@@ -119,11 +135,13 @@ impl Client {
             fd,
             worker,
             mailbox: Mutex::default(),
-            mailbox_limit_bytes,
+            shared,
             connected_at: now,
             details: Mutex::new(Details { last_active: now, ..Details::default() }),
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
+            view_bytes: AtomicUsize::new(0),
+            stuck_since: Mutex::default(),
             idle_timer: IdleTimer::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
@@ -197,7 +215,7 @@ impl Client {
     /// Queues a message for the connection to send, and wakes it if need be.
     pub fn post(&self, mail: Mail) {
         let needs_waking =
-            self.mailbox.lock().add(mail, self.mailbox_limit_bytes.load(Ordering::Relaxed));
+            self.mailbox.lock().add(mail, self.shared.mailbox_limit_bytes.load(Ordering::Relaxed));
         if needs_waking {
             self.waker.wake();
         }
@@ -213,9 +231,36 @@ impl Client {
     }
 
     /// Stores the memory of the query buffer and of the output buffer, for other threads to read.
+    #[inline]
     pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
+        let in_steps = |bytes: usize| bytes / BUFFER_STEP_BYTES * BUFFER_STEP_BYTES;
+        let before =
+            self.input_bytes.load(Ordering::Relaxed) + self.output_bytes.load(Ordering::Relaxed);
         self.input_bytes.store(input_bytes, Ordering::Relaxed);
         self.output_bytes.store(output_bytes, Ordering::Relaxed);
+        let growth = in_steps(input_bytes + output_bytes).wrapping_sub(in_steps(before));
+        if growth != 0 {
+            self.shared.buffered_bytes.fetch_add(growth, Ordering::Relaxed);
+        }
+    }
+
+    /// Records that the memory which one of its views keeps alive has changed.
+    pub(super) fn record_view(&self, old_bytes: usize, new_bytes: usize) {
+        let growth = new_bytes.wrapping_sub(old_bytes);
+        if growth != 0 {
+            self.view_bytes.fetch_add(growth, Ordering::Relaxed);
+            self.shared.buffered_bytes.fetch_add(growth, Ordering::Relaxed);
+        }
+    }
+
+    /// Records that its socket has stopped taking output, or has taken some again.
+    pub fn set_stuck(&self, is_stuck: bool) {
+        *self.stuck_since.lock() = is_stuck.then(Instant::now);
+    }
+
+    /// Returns for how long its socket has taken none of its output.
+    pub(super) fn stuck_for(&self) -> Duration {
+        self.stuck_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Returns the memory that counts toward `maxmemory-clients`.
@@ -234,9 +279,14 @@ impl Client {
         self.input_bytes.load(Ordering::Relaxed) + queued
     }
 
-    /// Returns the memory of the output buffer and of the mailbox.
+    /// Returns the memory of the replies and of the mailbox.
     pub(super) fn output_memory_bytes(&self) -> usize {
-        self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().memory_bytes()
+        self.reply_bytes() + self.mailbox.lock().memory_bytes()
+    }
+
+    /// Returns the memory of the output buffer, and what its views keep alive.
+    fn reply_bytes(&self) -> usize {
+        self.output_bytes.load(Ordering::Relaxed) + self.view_bytes.load(Ordering::Relaxed)
     }
 
     /// Returns its line in CLIENT LIST.
@@ -273,7 +323,7 @@ impl Client {
             details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
         let [sub, psub, ssub] = details.subscriptions;
         let input = self.input_bytes.load(Ordering::Relaxed);
-        let output = self.output_bytes.load(Ordering::Relaxed);
+        let output = self.reply_bytes();
         let total = input + output + queued_bytes;
         let command = details.last_command.unwrap_or("NULL");
         format!(

@@ -1,37 +1,48 @@
-//! The limits that are enforced by a periodic sweep over all clients: `timeout` and
-//! `maxmemory-clients`.
+//! The limits that are enforced by a periodic sweep over all clients: `timeout`,
+//! `maxmemory-clients` and `maxmemory-replies`.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::client::Client;
 use super::registry::Clients;
 use super::session::Session;
-use crate::config::SharedSettings;
+use crate::config::{Settings, SharedSettings};
 use crate::observe::{Counter, Stats};
+use crate::store::Store;
 
-const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
+pub const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
+/// A client has stopped reading once its socket has taken no output for this long.
+const STUCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Clients {
-    /// Disconnects idle and oversized clients, for as long as the node runs. It sleeps while
-    /// neither limit is set.
-    pub async fn enforce_limits(&self, settings: &SharedSettings, stats: &Stats) {
-        let mut source = settings.subscribe();
+    /// Disconnects idle and oversized clients, for as long as the node runs.
+    pub async fn enforce_limits(&self, settings: &SharedSettings, store: &Store, stats: &Stats) {
         loop {
-            let settings = source.borrow_and_update().clone();
-            let memory_limit = settings.client_memory_limit();
-            if settings.timeout.is_zero() && memory_limit.is_none() {
-                _ = source.changed().await;
-                continue;
-            }
+            let settings = settings.get();
+            self.views.measure(store);
             if !settings.timeout.is_zero() {
                 self.close_idle(settings.timeout, stats.started.elapsed());
             }
-            if let Some(limit) = memory_limit {
-                self.evict_largest(limit, stats);
+            if let Some(limit) = settings.client_memory_limit() {
+                self.evict_largest(&self.select(|_| true), limit, "maxmemory-clients", stats);
+            }
+            if let Some(limit) = settings.reply_memory_limit() {
+                self.evict_stuck(limit, stats);
             }
             tokio::time::sleep(SWEEP_INTERVAL).await;
         }
+    }
+
+    /// Returns whether clients are over `maxmemory-replies`. Those whose output is stuck then get
+    /// nothing more.
+    #[inline]
+    pub fn are_over_reply_limit(&self, settings: &Settings) -> bool {
+        settings
+            .reply_memory_limit()
+            .is_some_and(|limit| self.shared.buffered_bytes.load(Relaxed) > limit)
     }
 
     /// Evicts a client that is over `maxmemory-clients` by itself, without waiting for the sweep.
@@ -40,7 +51,7 @@ impl Clients {
         let bytes = client.evictable_bytes();
         let is_too_large = bytes > limit_bytes && !client.is_gone();
         if is_too_large {
-            self.evict(client, bytes, stats);
+            self.evict(client, bytes, "maxmemory-clients", stats);
         }
         is_too_large
     }
@@ -52,10 +63,25 @@ impl Clients {
         }
     }
 
-    /// Evicts clients, largest first, until the rest fit within `limit_bytes`.
-    fn evict_largest(&self, limit_bytes: usize, stats: &Stats) {
-        let clients = self.select(|_| true).into_iter();
-        let mut sized: Vec<_> = clients.map(|client| (client.evictable_bytes(), client)).collect();
+    /// While clients are over `limit_bytes`, evicts those that have stopped reading, until they
+    /// have at most half of that. If they have less, they are not the cause.
+    fn evict_stuck(&self, limit_bytes: usize, stats: &Stats) {
+        if self.shared.buffered_bytes.load(Relaxed) > limit_bytes {
+            let stuck = self.select(|client| client.stuck_for() > STUCK_TIMEOUT);
+            self.evict_largest(&stuck, limit_bytes / 2, "maxmemory-replies", stats);
+        }
+    }
+
+    /// Evicts some of `clients`, largest first, until the rest fit within `limit_bytes`.
+    fn evict_largest(
+        &self,
+        clients: &[Arc<Client>],
+        limit_bytes: usize,
+        setting: &str,
+        stats: &Stats,
+    ) {
+        let mut sized: Vec<_> =
+            clients.iter().map(|client| (client.evictable_bytes(), client)).collect();
         let mut total_bytes: usize = sized.iter().map(|(bytes, _)| bytes).sum();
         if total_bytes > limit_bytes {
             sized.sort_by_key(|(bytes, _)| Reverse(*bytes));
@@ -65,14 +91,14 @@ impl Clients {
                 return;
             }
             total_bytes -= bytes;
-            self.evict(&client, bytes, stats);
+            self.evict(client, bytes, setting, stats);
         }
     }
 
-    fn evict(&self, client: &Client, bytes: usize, stats: &Stats) {
+    fn evict(&self, client: &Client, bytes: usize, setting: &str, stats: &Stats) {
         if self.eviction_log.allows() {
             tracing::warn!(
-                "Closing {}, which holds {bytes} bytes while clients are over maxmemory-clients",
+                "Closing {}, which holds {bytes} bytes while clients are over {setting}",
                 client.address
             );
         }

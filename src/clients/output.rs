@@ -133,8 +133,12 @@ impl Session {
         unsent_bytes
             > MAX_UNREAD_EXCESS_BYTES + input_bytes.min(self.settings.client_query_buffer_limit)
             && self.output_limit().hard_bytes().or(self.output_limit().soft_bytes()).is_none()
-            && !self.is_subscriber_or_monitor()
-            && !self.kind.is_internal()
+            && self.may_defer_requests()
+    }
+
+    /// Returns whether the client's requests can be made to wait for it to read its replies.
+    pub fn may_defer_requests(&self) -> bool {
+        !self.is_subscriber_or_monitor() && !self.kind.is_internal()
     }
 
     /// Stops the soft limit's timer if the output has fallen below that limit.

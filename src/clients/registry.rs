@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use dashmap::DashMap;
 
 use super::blocking::Blocked;
-use super::client::{Client, ClientId};
+use super::client::{Client, ClientId, Shared};
+use super::views::Views;
 use crate::config::Settings;
 use crate::util::log_throttle::LogThrottle;
 
@@ -22,8 +23,8 @@ pub struct Clients {
     pub argument_limit_log: LogThrottle,
     all: DashMap<ClientId, Arc<Client>>,
     last_id: AtomicU64,
-    /// The size at which a client's mailbox overflows.
-    mailbox_limit_bytes: Arc<AtomicUsize>,
+    pub(super) shared: Arc<Shared>,
+    pub views: Views,
 }
 
 impl Clients {
@@ -36,9 +37,8 @@ impl Clients {
         worker: usize,
     ) -> Arc<Client> {
         let id = ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1);
-        let mailbox_limit_bytes = self.mailbox_limit_bytes.clone();
         let client =
-            Arc::new(Client::new(id, address, local_address, fd, worker, mailbox_limit_bytes));
+            Arc::new(Client::new(id, address, local_address, fd, worker, self.shared.clone()));
         self.all.insert(id, client.clone());
         client
     }
@@ -55,7 +55,7 @@ impl Clients {
     /// Sets the size at which a mailbox overflows. A connection that is stalled cannot enforce its
     /// own output limit, so the threads that post to it do.
     pub fn set_mailbox_limit(&self, bytes: Option<usize>) {
-        self.mailbox_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
+        self.shared.mailbox_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
     }
 
     pub fn remove(&self, id: ClientId) {

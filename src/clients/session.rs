@@ -8,6 +8,7 @@ use super::blocking::Blocked;
 use super::client::Client;
 use super::kind::ClientKind;
 use super::output::Output;
+use super::slow_pool::Permit;
 use super::subscriptions::{ChannelKind, Subscriptions};
 use super::tracking::Tracking;
 use super::transaction::{Multi, Transaction};
@@ -19,7 +20,7 @@ use crate::config::{Settings, SharedSettings};
 use crate::net::Transport;
 use crate::observe::{CallCounts, CallSampler, Counter, Counts, Stats};
 use crate::resp::{CommandSpec, Error, Flags, Limits, Protocol};
-use crate::store::{SlotGuard, Store, Waiter};
+use crate::store::{Lookups, SlotGuard, Store, Ticket, Version, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
 
 /// The state of one connection, which only that connection uses.
@@ -71,6 +72,12 @@ pub struct CurrentRequest {
     pub is_out_of_memory: bool,
     /// Whether the requests that reached other connections before this one's latest input have run.
     pub has_caught_up: bool,
+    /// The request's age among those that wait.
+    pub ticket: Ticket,
+    /// The version of the wait queues from before the request's latest try.
+    pub tried_at: Version,
+    /// The permit that the request has waited for, until its next try takes or drops it.
+    pub permit: Option<Permit>,
     pub in_script: bool,
     /// The running script or transaction, while it can be undone.
     pub attempt: Option<Box<Attempt>>,
@@ -122,6 +129,9 @@ impl Session {
                 ticks: Ticks::now(),
                 is_out_of_memory: false,
                 has_caught_up: true,
+                ticket: Ticket::NEWEST,
+                tried_at: Version::default(),
+                permit: None,
                 in_script: false,
                 attempt: None,
             },
@@ -208,7 +218,11 @@ impl Session {
     /// Ends the running command in its slot, and counts its hits and misses.
     #[inline]
     pub fn end_command(&mut self, db: &mut SlotGuard<'_>) {
-        let lookups = db.end_command();
+        self.count_lookups(db.end_command());
+    }
+
+    #[inline]
+    pub fn count_lookups(&mut self, lookups: Lookups) {
         self.stats.counts.add(Counter::Hits, lookups.hits.into());
         self.stats.counts.add(Counter::Misses, lookups.misses.into());
     }
@@ -219,9 +233,9 @@ impl Session {
         stats.commands.count_error(text);
     }
 
-    /// Returns whether a parked request must be dropped if the client has hung up meanwhile. A
-    /// client that gave up during a pause may have sent a newer write since, and a blocking pop
-    /// would lose its element.
+    /// Returns whether a parked request must be dropped as soon as the client hangs up. A client
+    /// that gave up during a pause may have sent a newer write since, and a blocking pop would lose
+    /// its element.
     pub fn must_check_for_hangup(&self) -> bool {
         self.wait.is_paused() || self.request.has_flag(Flags::BLOCKING)
     }
@@ -245,16 +259,18 @@ impl Session {
     /// Blocks the connection on a request's keys.
     pub fn start_blocking(&mut self, blocked: Arc<Blocked>, waiter: Arc<dyn Waiter>) {
         self.client.details.lock().blocked = Some(blocked.clone());
-        self.wait = Wait::Key { blocked, waiter };
+        self.wait = Wait::Key { blocked, waiter, held_up: None };
     }
 
-    /// Unblocks the connection, if it is blocked on keys.
+    /// Unblocks the connection, if it is blocked on keys. It does not wait for their slot.
     pub fn stop_blocking(&mut self, store: &Store) {
-        if let Wait::Key { blocked, waiter } = &self.wait {
+        if let Wait::Key { blocked, waiter, .. } = &self.wait {
             blocked.abandon();
             self.client.details.lock().blocked = None;
-            store.lock(blocked.slot, self.request.now).remove_waiter(&**waiter);
+            let waiter = waiter.clone();
+            store.clean_up(blocked.slot, self.request.now, move |db| db.remove_waiter(&*waiter));
             self.wait = Wait::None;
+            self.request.ticket = Ticket::NEWEST;
         }
     }
 }

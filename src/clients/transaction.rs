@@ -55,7 +55,8 @@ impl Multi {
         }
         let watch = std::mem::take(&mut self.watch);
         for (slot, key) in self.watched.drain(..) {
-            locks.with(slot, |db| db.unwatch(&key, &watch));
+            let watch = watch.clone();
+            locks.clean_up(slot, move |db| db.unwatch(&key, &watch));
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use super::blocking::Blocked;
 use crate::resp::{Reply, Result, WaitReason};
@@ -16,6 +17,8 @@ pub enum Wait {
     Key {
         blocked: Arc<Blocked>,
         waiter: Arc<dyn Waiter>,
+        /// What keeps it from checking its slot or taking its reply just now, and since when.
+        held_up: Option<(WaitReason, Moment)>,
     },
     /// A command has run, and its reply waits for something else, such as replicas or a shutdown.
     Reply(PendingReply),
@@ -56,6 +59,14 @@ impl Wait {
         }
     }
 
+    /// Returns for how long a blocked request may sleep before its time is up or it runs again.
+    pub fn time_left(&self) -> Option<Duration> {
+        match self {
+            Wait::Key { blocked, held_up, .. } => blocked.time_left(held_up.is_some()),
+            _ => None,
+        }
+    }
+
     /// Returns whether the next request waits for a pause to end.
     pub fn is_paused(&self) -> bool {
         matches!(self, Wait::Parked { is_paused: true, .. })
@@ -66,6 +77,15 @@ impl Wait {
         match *self {
             Wait::Parked { reason, since, .. } if reason == wanted => Some(since),
             _ => None,
+        }
+    }
+
+    /// Returns what a parked request, or a blocked one that is held up, waits for, and since when.
+    pub fn held_up(&self) -> Option<(WaitReason, Moment)> {
+        match *self {
+            Wait::Parked { reason, since, .. } => Some((reason, since)),
+            Wait::Key { held_up, .. } => held_up,
+            Wait::None | Wait::Reply(_) => None,
         }
     }
 

@@ -5,7 +5,7 @@ use crate::dispatch::{Command, Ctx, NodeCtx};
 use crate::resp::{Args, Error, Flags, Group, Result, shown};
 use crate::store::{Event, EventClass, Expiry};
 use crate::util::paged_bytes::PagedBytes;
-use crate::util::worker::{block_in_place, block_in_place_if};
+use crate::util::worker::block_in_place;
 use crate::value::Entry;
 use crate::value::hyperloglog::{Corrupt, HyperLogLog, Ranks, estimate, self_test};
 
@@ -84,6 +84,9 @@ fn pfadd(ctx: &mut Ctx, args: Args) -> Result {
 
 /// PFCOUNT key...
 fn pfcount(ctx: &mut Ctx, args: Args) -> Result {
+    if args.len() > SLOW_KEYS {
+        ctx.path.slow_read(0)?;
+    }
     let count = if args.len() == 2 {
         count_and_cache(ctx, &args[1])?
     } else {
@@ -110,6 +113,9 @@ fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<i64> {
 
 /// PFMERGE destination [source...]
 fn pfmerge(ctx: &mut Ctx, args: Args) -> Result {
+    if args.len() > SLOW_KEYS {
+        ctx.path.slow_write(0)?;
+    }
     let (ranks, any_dense) = union(ctx, args.from(1))?;
     let mut hll = hll_of(ctx.db.peek(&args[1]))?.unwrap_or_default();
     if any_dense {
@@ -124,17 +130,15 @@ fn pfmerge(ctx: &mut Ctx, args: Args) -> Result {
 
 /// Returns the highest rank of each register over all `keys`, and whether any of them is dense.
 fn union(ctx: &Ctx, keys: Args) -> Result<(Ranks, bool)> {
-    block_in_place_if(keys.len() > SLOW_KEYS, || {
-        let mut ranks = Ranks::default();
-        let mut any_dense = false;
-        for key in keys.iter() {
-            if let Some(hll) = hll_of(ctx.db.read(key))? {
-                hll.merge_into(&mut ranks)?;
-                any_dense |= hll.is_dense();
-            }
+    let mut ranks = Ranks::default();
+    let mut any_dense = false;
+    for key in keys.iter() {
+        if let Some(hll) = hll_of(ctx.db.read(key))? {
+            hll.merge_into(&mut ranks)?;
+            any_dense |= hll.is_dense();
         }
-        Ok((ranks, any_dense))
-    })
+    }
+    Ok((ranks, any_dense))
 }
 
 /// PFDEBUG <ENCODING | DECODE | TODENSE | GETREG> key

@@ -87,6 +87,22 @@ impl Settings {
         self.maxmemory_clients.limit_bytes(self.maxmemory)
     }
 
+    /// Returns `maxmemory-replies` in bytes, or `None` if there is no limit.
+    #[inline]
+    pub fn reply_memory_limit(&self) -> Option<usize> {
+        /// The least that a percentage comes to, so that a small node still takes long pipelines.
+        const MIN_BYTES: usize = 32 << 20;
+        let limit = self.maxmemory_replies.limit_bytes(self.maxmemory)?;
+        let is_percentage =
+            matches!(self.maxmemory_replies, client_memory::ClientMemory::Percent(_));
+        Some(if is_percentage { limit.max(MIN_BYTES) } else { limit })
+    }
+
+    /// Returns the scratch memory that slow commands may take together.
+    pub fn scratch_budget(&self) -> usize {
+        if self.maxmemory == 0 { usize::MAX } else { self.maxmemory / 8 }
+    }
+
     pub fn worker_count(&self) -> usize {
         match self.workers {
             0 => std::thread::available_parallelism().map_or(1, NonZero::get),

@@ -90,6 +90,10 @@ settings! {
     /// The most memory for all clients' buffers, as a size or a percentage of `maxmemory`. Above
     /// this limit, the clients with the largest buffers are disconnected. 0 means no limit.
     "maxmemory-clients" => maxmemory_clients: ClientMemory, Live, "0", SizeOrPercent;
+    /// The most memory for replies that clients have yet to read, as a size or a percentage of
+    /// `maxmemory`. Above this limit, clients that have stopped reading are disconnected. 0 means no
+    /// limit.
+    "maxmemory-replies" => maxmemory_replies: ClientMemory, Live, "25%", SizeOrPercent;
     /// The longest argument or string value. At least 1mb. No string grows past 4gb.
     "proto-max-bulk-len" => proto_max_bulk_len: usize, Live, "512mb", Memory(MB..=i64::MAX);
     /// The most input that one client may have waiting, from 1mb to 3gb. A client that exceeds this

@@ -1,6 +1,6 @@
 //! Serves blocking commands, such as BLPOP.
 //!
-//! A handler that finds nothing writes the reply for that case and sets [`Ctx::block`]. Inside a
+//! A handler that finds nothing writes the reply for that case and sets `Ctx::block`. Inside a
 //! transaction or script, that reply stands. Otherwise the reply is taken back and the request
 //! joins the queue of each of its keys. Whoever writes such a key runs the handler again before
 //! unlocking the slot. Once the handler finds something, its reply is handed to the blocked
@@ -9,14 +9,14 @@
 use std::sync::Arc;
 
 use super::command::SlotHandler;
-use super::context::Ctx;
+use super::handler::{Caller, Outcome, SlotCall};
 use super::route::{self, RouteContext};
 use crate::acl::UserHandle;
 use crate::clients::{BlockSpec, Blocked, BlockedRequest, Caching, Session};
 use crate::config::Settings;
 use crate::node::Node;
 use crate::observe::Call;
-use crate::resp::{Error, Flags, Protocol, Reply, Result};
+use crate::resp::{Error, Flags, Protocol, Reply, Result, WaitReason};
 use crate::store::{Offer, SlotGuard, Waiter};
 use crate::util::time::UnixMillis;
 
@@ -31,15 +31,28 @@ struct BlockedCall {
     settings: Arc<Settings>,
 }
 
+/// Returns a handler's result, after blocking its request if it has asked for that.
+#[inline]
+pub(super) fn start_if_asked(
+    slot_call: SlotCall<'_>,
+    outcome: Outcome,
+    session: &mut Session,
+    db: &mut SlotGuard<'_>,
+    protocol: Protocol,
+) -> Result {
+    match outcome? {
+        Some(block) => start(slot_call, session, db, *block, protocol),
+        None => Ok(()),
+    }
+}
+
 /// Blocks a request that found nothing, on the keys and until the deadline that `block` gives.
 #[inline(never)]
-pub fn start(
-    node: &Arc<Node>,
+fn start(
+    SlotCall { node, handler, call: Call { command, args } }: SlotCall<'_>,
     session: &mut Session,
     db: &mut SlotGuard<'_>,
     block: BlockSpec,
-    handler: SlotHandler,
-    Call { command, args }: Call<'_>,
     protocol: Protocol,
 ) -> Result {
     if db.has_pinned_copies() {
@@ -95,25 +108,28 @@ impl Waiter for BlockedCall {
             }
             Err(error) => Some(Err(error)),
         };
-        match self.blocked.decide(attempt) {
+        match self.blocked.serve(attempt) {
             Some(false) => if_unserved,
             Some(true) | None => Offer::Ended,
         }
     }
 
-    fn recheck(&self, db: &mut SlotGuard) -> bool {
+    fn recheck(&self, db: &mut SlotGuard) -> Option<WaitReason> {
         // While the slot is open, the key may yet be written here, so a request keeps waiting in
         // spite of ASK or TRYAGAIN. One that has a time for a retry, or that must hear of its key's
         // deletion, is redirected at once.
         let outlasts_move =
             || self.blocked.retry_after() == UnixMillis::NEVER && !self.wakes_on_deletion();
         match self.check_route(db) {
-            Ok(()) => !self.keys().iter().any(|key| db.offer_again(self, key)),
-            Err(Error::Wait(_)) => false,
-            Err(Error::Ask(..) | Error::TryAgain) if outlasts_move() => true,
+            Ok(()) => {
+                let is_held_up = self.keys().iter().any(|key| db.offer_again(self, key));
+                is_held_up.then_some(WaitReason::EarlierWaiter(db.slot()))
+            }
+            Err(Error::Wait(reason)) => Some(reason),
+            Err(Error::Ask(..) | Error::TryAgain) if outlasts_move() => None,
             Err(error) => {
                 self.blocked.interrupt(Some(error));
-                true
+                None
             }
         }
     }
@@ -126,27 +142,27 @@ impl Waiter for BlockedCall {
 impl BlockedCall {
     /// Runs the handler again. Returns its outcome, or `None` if it still finds nothing.
     fn run_again(&self, db: &mut SlotGuard) -> Option<Result<Reply>> {
-        let BlockedRequest { command, args, protocol, .. } = &self.blocked.request;
-        let writer = std::mem::replace(&mut db.author, self.caching.author);
-        let mut reply = Reply::new(*protocol);
-        let mut ctx = Ctx {
-            db,
-            reply: &mut reply,
+        let BlockedRequest { client, command, args, protocol, .. } = &self.blocked.request;
+        let call = Call { command, args: args.args() };
+        let caller = Caller {
+            client,
             settings: &self.settings,
             transport: self.routing.transport,
-            block: None,
+            request: Some(command),
         };
-        let result = (self.handler)(&mut ctx, args.args());
-        let block = ctx.block;
-        db.propagate_if_changed(args.args());
-        self.caching.track_reads(db, command, args.args());
+        let writer = std::mem::replace(&mut db.author, self.caching.author);
+        let mut reply = Reply::new(*protocol);
+        let slot_call = SlotCall { node: &self.node, handler: self.handler, call };
+        let outcome = slot_call.run_in(db, None, caller, &mut reply);
+        self.caching.track_reads(db, command, call.args);
         db.author = writer;
-        match block {
-            Some(block) => {
+        match outcome {
+            Ok(Some(block)) => {
                 self.blocked.set_retry_after(block.retry_after);
                 None
             }
-            None => Some(result.map(|()| reply)),
+            Ok(None) => Some(Ok(reply)),
+            Err(error) => Some(Err(error)),
         }
     }
 

@@ -42,7 +42,7 @@ pub fn count(
 ) {
     session.request.ticks = Ticks::now();
     match result {
-        Err(Error::Wait(_)) => return,
+        Err(Error::Wait(_) | Error::Slow(_)) => return,
         Err(error) if error.is_about_routing() => return session.stats.calls.reject(call.command),
         _ => {}
     }

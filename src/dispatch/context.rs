@@ -2,8 +2,9 @@
 //! for the rest.
 
 use super::route::{self, RouteContext};
-use super::{Dispatcher, node_state};
-use crate::clients::{BlockSpec, Session};
+use super::slow::Path;
+use super::{Dispatcher, node_state, waiting};
+use crate::clients::{BlockSpec, Permit, Session};
 use crate::config::Settings;
 use crate::net::Transport;
 use crate::node::Node;
@@ -16,6 +17,8 @@ pub struct Ctx<'a, 's> {
     /// The locked slot, through which the handler reads and writes keys.
     pub db: &'a mut SlotGuard<'s>,
     pub reply: &'a mut Reply,
+    /// Where the handler runs. It asks this for the slow path if it has much to do.
+    pub path: Path,
     pub settings: &'a Settings,
     pub transport: Transport,
     /// What to wait for. A blocking command sets this when it finds nothing.
@@ -73,7 +76,7 @@ impl<'a, 's> NodeCtx<'a, 's> {
             if self.command.flags.contains(Flags::RUNS_SCRIPT) {
                 routing = routing.for_transaction_or_script();
             }
-            route::check(self.locks.try_hold(slot)?, keys, routing)?;
+            route::check(self.locks.try_hold_for_keys(slot)?, keys, routing)?;
         }
         Ok(Some(slot))
     }
@@ -90,6 +93,15 @@ impl<'a, 's> NodeCtx<'a, 's> {
             db.end_command();
             result
         })
+    }
+
+    /// Gets a permit from the slow pool, for slow work that allocates about `scratch_bytes`. It may
+    /// fail with `Error::Wait`. A nested command cannot wait, and gets none.
+    pub fn reserve_scratch(&mut self, scratch_bytes: usize) -> Result<Option<Permit>> {
+        if self.nested {
+            return Ok(None);
+        }
+        waiting::reserve_scratch(self.node, self.session, scratch_bytes).map(Some)
     }
 
     /// Releases the command's locks early, unless it is nested.

@@ -2,13 +2,15 @@
 
 use super::batch::Lookup;
 use super::call_stats::{self, CallStart};
-use super::command::{Handler, NodeHandler, SlotHandler};
-use super::context::{Ctx, NodeCtx};
+use super::command::{Handler, NodeHandler};
+use super::context::NodeCtx;
+use super::handler::{Caller, SlotCall};
 use super::held_slot::HeldSlot;
 use super::route::{self, RouteContext};
-use super::slow::is_large_request;
-use super::{Dispatcher, admission, arrival_order, blocking, transaction};
-use crate::clients::{BlockSpec, Session};
+use super::slow::{Path, is_large_request};
+use super::slow_path::TransactionKeys;
+use super::{Dispatcher, admission, arrival_order, blocking, transaction, waiting};
+use crate::clients::Session;
 use crate::node::Node;
 use crate::observe::{Call, Counter};
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result};
@@ -32,6 +34,7 @@ impl Dispatcher {
         let command = admission::admit(node, session, lookup.command, args, reply.protocol, held)?;
         if session.multi.is_open() && !command.flags.contains(Flags::UNQUEUED) {
             let locks = &mut Locks::new(&node.store, session.request.now);
+            locks.ticket = session.request.ticket;
             return transaction::queue(
                 &mut NodeCtx::new(self, session, locks, reply, command),
                 args,
@@ -45,6 +48,13 @@ impl Dispatcher {
                 return self.execute_on_node(handler, call, start, session, reply);
             }
         };
+
+        let slot_call = SlotCall { node: &self.node, handler, call };
+        let is_large = is_large_request(args);
+        if is_large && !command.flags.contains(Flags::IN_PLACE) {
+            held.unlock();
+            return slot_call.execute_slowly(slot_call.work_of_large_request(), session, reply);
+        }
 
         let slot = lookup.slot.or_else(|| command.first_slot(args));
         // A request whose keys cannot be found is malformed. Any slot will do for its handler to
@@ -60,13 +70,19 @@ impl Dispatcher {
                 return routed;
             }
         }
-        let result = match run_on_slot(handler, call, db, session, reply) {
-            Ok(None) => Ok(()),
-            Ok(Some(block)) => {
-                blocking::start(&self.node, session, db, *block, handler, call, reply.protocol)
-            }
-            Err(error) => Err(error),
-        };
+        let mark = reply.mark();
+        slot_call.begin(db, session);
+        let outcome = block_in_place_if(is_large, || {
+            slot_call.run(db, Path::Fast, Caller::of(session), reply)
+        });
+        if let Err(Error::Slow(work)) = outcome {
+            reply.rewind(mark);
+            db.abandon_command();
+            held.unlock();
+            return slot_call.execute_slowly(work, session, reply);
+        }
+        slot_call.end(db, session);
+        let result = blocking::start_if_asked(slot_call, outcome, session, db, reply.protocol);
         call_stats::count(node, session, call, start, reply, &result);
         result
     }
@@ -84,8 +100,14 @@ impl Dispatcher {
         if call.command.flags.contains(Flags::ORDERED) {
             arrival_order::catch_up(node, session)?;
         }
+        let _permit = if may_take_long(call.command) {
+            Some(waiting::reserve_spare_thread(node, session)?)
+        } else {
+            None
+        };
         let locks = &mut Locks::new(&node.store, session.request.now);
         locks.author = session.author();
+        locks.ticket = session.request.ticket;
         let result =
             handler(&mut NodeCtx::new(self, session, locks, reply, call.command), call.args);
         if !matches!(result, Err(Error::Wait(_))) {
@@ -99,6 +121,13 @@ impl Dispatcher {
         session.writes.set_last_commit(locks.take_committed());
         result
     }
+}
+
+/// Returns whether a command that takes its own locks may come to need a thread of its own, because
+/// it works on data. The commands with which an operator looks and intervenes need no permit.
+fn may_take_long(command: &CommandSpec) -> bool {
+    let uses_data = Flags::READONLY | Flags::WRITE | Flags::RUNS_SCRIPT | Flags::RUNS_TRANSACTION;
+    command.flags.intersects(uses_data) && !command.flags.contains(Flags::FAST)
 }
 
 /// Returns whether this is the common case, in which `route::check` would find nothing: one key, in
@@ -120,24 +149,39 @@ fn needs_no_routing(
 }
 
 /// Runs the command of a nested context, and writes its reply or its error.
-pub(super) fn run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) {
+pub(super) fn run_nested(
+    ctx: &mut NodeCtx<'_, '_>,
+    args: Args<'_>,
+    all_keys: Option<TransactionKeys<'_>>,
+) {
     let mark = ctx.reply.mark();
-    if let Err(error) = try_run_nested(ctx, args) {
+    if let Err(error) = try_run_nested(ctx, args, all_keys) {
         ctx.reply.rewind(mark);
         write_error(ctx.node, ctx.session, Some(ctx.command), args, &error, ctx.reply);
     }
 }
 
 /// Runs the command of a nested context. The caller writes the reply for an error.
-pub(super) fn try_run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
+///
+/// With `all_keys`, a slow command locks those keys instead of holding the slot.
+pub(super) fn try_run_nested(
+    ctx: &mut NodeCtx<'_, '_>,
+    args: Args<'_>,
+    all_keys: Option<TransactionKeys<'_>>,
+) -> Result {
     let call = Call { command: ctx.command, args };
     let start = CallStart::now(ctx.session, ctx.reply);
     let result = match ctx.dispatcher.handler(call.command) {
         Handler::Slot(handler) => {
             let slot =
                 call.command.first_slot(args).or(ctx.locks.first_slot()).unwrap_or(Slot::FIRST);
-            let outcome =
-                ctx.locks.with(slot, |db| run_on_slot(handler, call, db, ctx.session, ctx.reply));
+            let slot_call = SlotCall { node: &ctx.dispatcher.node, handler, call };
+            let outcome = ctx.locks.with(slot, |db| {
+                slot_call.begin(db, ctx.session);
+                let outcome = slot_call.run_in(db, all_keys, Caller::of(ctx.session), ctx.reply);
+                slot_call.end(db, ctx.session);
+                outcome
+            });
             // A nested command cannot block, so its reply for finding nothing stands.
             outcome.map(|_block| ())
         }
@@ -152,41 +196,6 @@ pub(super) fn try_run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Resul
         }
     };
     call_stats::count(ctx.node, ctx.session, call, start, ctx.reply, &result);
-    result
-}
-
-/// Calls a handler on its locked slot, and propagates what it changed. Returns what a blocking
-/// command wants to wait for, if anything.
-#[inline(always)]
-fn run_on_slot(
-    handler: SlotHandler,
-    Call { command, args }: Call<'_>,
-    db: &mut SlotGuard<'_>,
-    session: &mut Session,
-    reply: &mut Reply,
-) -> Result<Option<Box<BlockSpec>>> {
-    db.touches_keys = !session.modes.no_touch;
-    if session.pushes.tracking.is_some() {
-        db.author = session.author();
-    }
-    let migration_timer = db.start_migration_timer();
-    let mut ctx =
-        Ctx { db, reply, settings: &session.settings, transport: session.transport, block: None };
-    let result =
-        block_in_place_if(is_large_request(args), || handler(&mut ctx, args)).map(|()| ctx.block);
-    db.propagate_if_changed(args);
-    if let Some(started) = migration_timer {
-        db.charge_migration(session.request.command, started);
-    }
-    session.stats.counts.add(Counter::Commands, 1);
-    session.end_command(db);
-    if session.pushes.tracking.is_some() {
-        session.caching().track_reads(db, command, args);
-        // A copy changes without any write on this node, so the client must not cache it.
-        for name in command.keys(args).filter(|key| db.original_of(key).is_some()) {
-            session.invalidate_after_reply(name);
-        }
-    }
     result
 }
 

@@ -33,7 +33,7 @@ pub fn grant_lease(
     let slot = Slot::of_key(key);
     // The lease's start is read before the clocks that limit it, so that it never ends too late.
     let began = Moment::now();
-    let mut db = store.try_lock(slot, UnixMillis::now())?;
+    let mut db = store.try_lock_for_keys(slot, UnixMillis::now())?;
     // This is read under the slot's lock, so that a handover either prevents this lease or finds
     // it.
     let leader_lease =

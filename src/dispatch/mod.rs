@@ -7,13 +7,14 @@
 //! - `batch` looks up each one's command and slot, and prefetches its key.
 //! - `execute` has `admission` check the arity and the ACL rules, and evict for `maxmemory`. It
 //!   locks the key's slot (`held_slot`), and has `route` check that the request may run on this
-//!   node now. Then it calls the handler, and propagates the command if it changed anything.
+//!   node now. Then `handler` calls the handler, and propagates the command if it changed anything.
 //! - `call_stats` counts the call, and `held_slot` commits it to the feed, from which the replicas
 //!   and the append-only file read.
 //! - `durability` holds the turn's replies until the append-only file has the write.
 //!
 //! A request that cannot run yet fails with `Error::Wait` before it has changed anything. It stays
-//! in the query buffer, and takes the same path again later.
+//! in the query buffer, and takes the same path again once its wait is over (`waiting`). One that
+//! proves slow is run again outside its slot's lock (`slow_path`).
 //!
 //! Commands inside a `transaction` or a `script` skip most of that path, since their locks are held
 //! already. So do the writes that `replay` applies for a replica, an import or the loader. This
@@ -29,6 +30,7 @@ mod context;
 pub mod copies;
 mod durability;
 mod execute;
+mod handler;
 mod held_slot;
 mod lease;
 pub mod node_state;
@@ -40,8 +42,10 @@ mod script;
 mod script_host;
 mod session;
 mod slow;
+mod slow_path;
 mod transaction;
 mod translate;
+mod waiting;
 
 use std::sync::Arc;
 
@@ -54,7 +58,7 @@ pub use self::replay::Replayer;
 pub use self::requests::Flow;
 pub use self::script::Script;
 pub use self::session::{OpenSession, collect_mail, stop_pushes};
-pub use self::slow::{QUICK_ELEMENTS, is_slow};
+pub use self::slow::{Path, QUICK_ELEMENTS, is_slow};
 pub use self::transaction::exec;
 use crate::clients::{Client, Executor};
 use crate::node::Node;

@@ -8,8 +8,10 @@
 //! A command that cannot be applied is an error, since skipping it would leave the data different
 //! from the sender's. The exception is a replica that has evicted keys, whose data differs already.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::batch::{self, Batch};
 use super::context::NodeCtx;
@@ -22,9 +24,8 @@ use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
 use crate::config::Settings;
 use crate::resp::{Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply};
 use crate::slot::{Slot, SlotSet};
-use crate::store::{Locks, NodeState, Store};
+use crate::store::{KeyLock, LockBusy, Locks, NodeState, Store};
 use crate::util::time::Ticks;
-use crate::util::worker::RETRY_PAUSE;
 
 /// The [`Executor`] of replayed writes. It is like a connection without a socket, whose replies are
 /// dropped.
@@ -127,15 +128,17 @@ impl Replayer {
         let store = &dispatcher.node.store;
         let locks = &mut Locks::replaying(store, session.request.now);
         if !decodes_before_locking(calls) {
-            while !try_lock(locks, calls) {
-                std::thread::sleep(RETRY_PAUSE);
-            }
+            lock(store, locks, calls);
         }
+        let all_keys = LazyCell::new(|| {
+            KeyLock::from_iter(calls.iter().flat_map(|(command, args)| command.keys(*args)))
+        });
+        let all_keys = || all_keys.clone();
         for (number, &(command, args)) in calls.iter().enumerate() {
             lift_bulk_limit(session);
             let mark = reply.mark();
             let mut ctx = NodeCtx::new(dispatcher, session, locks, reply, command).nested();
-            if let Err(error) = try_run_nested(&mut ctx, args)
+            if let Err(error) = try_run_nested(&mut ctx, args, Some(&all_keys))
                 && !has_evicted_as_replica(store)
             {
                 let mut failure = ReplayError::new(args, &error.text_for(command.name, args));
@@ -184,14 +187,25 @@ fn spans_slots(command: &CommandSpec, args: Args<'_>) -> bool {
     keys.any(|key| Slot::of_key(key) != Slot::of_key(first))
 }
 
-/// Locks the one slot that all the commands use, or else takes the multi-slot lock. Returns whether
-/// it got the lock.
-fn try_lock(locks: &mut Locks<'_>, calls: &[(&'static CommandSpec, Args<'_>)]) -> bool {
+/// Blocks until it has the locks that the commands need.
+fn lock(store: &Store, locks: &mut Locks<'_>, calls: &[(&'static CommandSpec, Args<'_>)]) {
+    loop {
+        let tried_at = store.waits.version();
+        let Err(busy) = try_lock(locks, calls) else { return };
+        locks.block_on(&busy, tried_at, Duration::MAX);
+    }
+}
+
+/// Locks the one slot that all the commands use, or else takes the multi-slot lock.
+fn try_lock(
+    locks: &mut Locks<'_>,
+    calls: &[(&'static CommandSpec, Args<'_>)],
+) -> Result<(), LockBusy> {
     let mut slots = calls.iter().map(|(command, args)| command.first_slot(*args));
     if let Some(Some(first)) = slots.next()
         && slots.all(|slot| slot == Some(first))
     {
-        return locks.try_hold(first).is_ok();
+        return locks.try_hold(first).map(|_| ());
     }
-    locks.try_lock_multi_slot().is_ok()
+    locks.try_lock_multi_slot()
 }

@@ -10,11 +10,13 @@ use crate::acl::DenialContext;
 use crate::clients::{BlockedRequest, ReplyMode, Session, Wait};
 use crate::node::Node;
 use crate::resp::{Args, Error, Flags, QueryBuffer, Reply, WaitReason};
-use crate::store::NodeState;
+use crate::store::{NodeState, Ticket};
 use crate::util::time::{Moment, Ticks};
 
 /// How many batches a connection gets before the worker's other connections have their turn.
 const BATCHES_PER_TURN: usize = 2048 / BATCH_SIZE;
+/// How long a turn of costly requests, such as scripts, may go on.
+const TURN_NANOS: u64 = 2_000_000;
 
 /// What the connection must do after a turn.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,7 +25,7 @@ pub enum Flow {
     Drained,
     /// Send the replies so far and come back, since more requests are waiting.
     Yield,
-    /// Come back after a pause, since the next request failed with `Error::Wait`.
+    /// Come back after [`Dispatcher::retry`], since the next request failed with `Error::Wait`.
     Park,
     /// Come back once the other workers have caught up, which the next request waits for.
     CatchUp,
@@ -57,6 +59,7 @@ impl Dispatcher {
         let node = &*self.node;
         let offset_before = session.writes.repl_offset;
         let flow = self.run_turn(session, requests, reply);
+        session.request.permit = None;
         session.writes.announce(&node.store);
         if std::mem::take(&mut session.writes.has_moved_keys) {
             durability::hold_for_moved_keys(node, session);
@@ -88,6 +91,7 @@ impl Dispatcher {
         }
         reply.seal_if_full();
         let mut batch = Batch::new();
+        let mut started = None;
         for _ in 0..BATCHES_PER_TURN {
             if requests.request_count() == 0 {
                 return Flow::Drained;
@@ -101,7 +105,9 @@ impl Dispatcher {
                     }
                 }
             }
+            session.request.tried_at = self.node.store.waits.version();
             session.request.ticks = Ticks::now();
+            let started = *started.get_or_insert(session.request.ticks);
             let mut held = HeldSlot::default();
             for (number, &lookup) in batch.iter().enumerate() {
                 let args = requests.request(number);
@@ -117,7 +123,9 @@ impl Dispatcher {
                         return flow;
                     }
                 }
-                if reply.is_full() && number + 1 < requests.request_count() {
+                let is_time_up = !session.request.has_flag(Flags::FAST)
+                    && session.request.ticks.nanos_since(started) > TURN_NANOS;
+                if (reply.is_full() || is_time_up) && number + 1 < requests.request_count() {
                     requests.consume(number + 1);
                     return Flow::Yield;
                 }
@@ -179,8 +187,13 @@ impl Dispatcher {
         }
         match session.wait {
             Wait::None => {}
-            Wait::Parked { .. } => session.wait = Wait::None,
+            Wait::Parked { .. } => {
+                session.wait = Wait::None;
+                session.request.ticket = Ticket::NEWEST;
+                session.request.permit = None;
+            }
             Wait::Key { .. } | Wait::Reply(_) => {
+                session.request.ticket = Ticket::NEWEST;
                 reply.rewind(mark);
                 return Step::EndAfter(Flow::Blocked);
             }
@@ -215,16 +228,21 @@ impl Dispatcher {
     fn resume_blocked(&self, session: &mut Session, reply: &mut Reply) {
         let node = &*self.node;
         session.refresh();
-        let Wait::Key { blocked, waiter } = &session.wait else { return };
+        session.request.tried_at = node.store.waits.version();
+        let Wait::Key { blocked, waiter, held_up } = &mut session.wait else { return };
         let now = session.request.now;
-        blocked.recheck_if_needed(&**waiter, &node.store, now);
+        let reason = blocked.recheck_if_needed(&**waiter, &node.store, held_up.is_some(), now);
+        let since = held_up.map(|(_, since)| since);
+        *held_up = reason.map(|reason| (reason, since.unwrap_or_else(Moment::now)));
+        if reason.is_some() {
+            session.request.ticket.or_new(&node.store.waits);
+        }
         let Some(outcome) = blocked.take_outcome(now) else { return };
         let blocked = blocked.clone();
         let BlockedRequest { command, args, .. } = &blocked.request;
 
         session.stop_blocking(&node.store);
-        // `stop_blocking` has had the slot's lock, so the writer that served the request has
-        // committed.
+        // The writer that served the request has committed by now.
         session.writes.set_last_commit(Some(node.store.feed.repl_offset()));
         if let Err(Error::Denied(denial)) = &outcome {
             session.stats.calls.reject(command);
@@ -245,6 +263,7 @@ impl Dispatcher {
 #[cold]
 fn park(node: &Node, session: &mut Session, reason: WaitReason) -> Flow {
     let flow = if reason == WaitReason::OtherWorkers { Flow::CatchUp } else { Flow::Park };
+    session.request.ticket.or_new(&node.store.waits);
     session.wait = Wait::Parked {
         reason,
         since: session.wait.parked_since(reason).unwrap_or_else(Moment::now),

@@ -124,7 +124,7 @@ fn reason_to_wait<'k>(
         return Some(WaitReason::WriteThrottle);
     }
     if routing.flags.contains(Flags::BLOCKING) && keys.any(|key| db.is_held_up(key)) {
-        return Some(WaitReason::EarlierWaiter);
+        return Some(WaitReason::EarlierWaiter(db.slot()));
     }
     None
 }
@@ -190,12 +190,12 @@ pub fn check_redirection<'k>(
             return Err(Error::ClusterReadOnly);
         }
     }
-    // MIGRATE is sending such a key, and it is not known yet on which node it ends up.
-    if db.has_keys_in_flight() && keys.clone().any(|key| db.is_in_flight(key)) {
-        return Err(Error::Wait(WaitReason::SlotMove));
+    // It is not known yet what becomes of such a key, or on which node MIGRATE leaves it.
+    if db.has_locked_keys() && keys.clone().any(|key| db.is_locked(key)) {
+        return Err(Error::Wait(WaitReason::Keys(slot)));
     }
     if db.is_paused() {
-        return Err(Error::Wait(WaitReason::SlotMove));
+        return Err(Error::Wait(WaitReason::SlotMove(slot)));
     }
     // A shard channel stays with the slot's owner until the move is over, and a script judges the
     // keys of its commands by itself.
@@ -228,7 +228,7 @@ pub fn check_redirection<'k>(
             let several = keys.clone().any(|key| Some(key) != first);
             if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
         }
-        Route::Withheld => Err(Error::Wait(WaitReason::SlotMove)),
+        Route::Withheld => Err(Error::Wait(WaitReason::SlotMove(slot))),
         Route::Replicated { migrating_to, .. } if routing.accepts_replica && !lacks_keys => {
             match migrating_to {
                 Some(to) if any_missing() => Err(ask(&to)),
@@ -260,7 +260,7 @@ pub fn check_doubt(db: &SlotGuard<'_>, key: &[u8], flags: Flags) -> Result {
 /// TRYAGAIN once the target is overdue.
 pub fn refusal_for(doubt: &InDoubtKeys) -> Error {
     if !doubt.is_overdue.load(Relaxed) {
-        return Error::Wait(WaitReason::SlotMove);
+        return Error::Wait(WaitReason::SlotMove(doubt.slot));
     }
     Error::coded(
         "TRYAGAIN",

@@ -1,8 +1,8 @@
 //! Prepares a script to run: takes its locks, and checks it as a whole. `script_host` then runs it.
 //!
 //! A script that may leave its slot takes the multi-slot lock first, and keeps each slot that it
-//! uses. Any other holds just its slot. Neither locks a slot while MIGRATE has keys of it in
-//! flight, since MIGRATE needs the slot back to finish, and the script could name any of its keys.
+//! uses. Any other holds just its slot. Neither locks a slot while some of its keys are locked,
+//! since their holder needs the slot back to finish, and the script could name any of its keys.
 
 use super::context::NodeCtx;
 use super::route::{self, RouteContext};

@@ -15,12 +15,12 @@ use crate::acl::DenialContext;
 use crate::clients::Session;
 use crate::node::Node;
 use crate::observe::Call;
-use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result, WaitReason};
+use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result};
 use crate::scripting::{Fate, Host, Invocation, LongRun, Reservation, ScriptFlags};
 use crate::slot::Slot;
-use crate::store::{LockHolder, Locks, NodeState, Route, SlotGuard, lease};
+use crate::store::{LockBusy, LockHolder, Locks, NodeState, Route, SlotGuard, Version, lease};
 use crate::util::time::Ticks;
-use crate::util::worker::{RETRY_PAUSE, release_worker};
+use crate::util::worker::release_worker;
 
 /// How long a script may keep its worker's other connections waiting. After that they move to
 /// another thread, and SCRIPT KILL can find the script.
@@ -117,7 +117,7 @@ impl Host for ScriptHost<'_, '_> {
             Ok(command) => {
                 self.session.request.ticks = Ticks::now();
                 let ctx = NodeCtx::new(self.dispatcher, self.session, self.locks, reply, command);
-                run_nested(&mut ctx.nested(), args);
+                run_nested(&mut ctx.nested(), args, None);
             }
             // The script is stopped before it can act on this, and its client hears why.
             Err(_) if self.session.request.has_attempt_failed() => {
@@ -304,18 +304,19 @@ impl<'a, 's> ScriptHost<'a, 's> {
     fn lock_multi_slot_late(&mut self, command: &str) -> Result {
         self.script.needs.used_whole_node.store(true, Relaxed);
         let deadline = Instant::now() + MULTI_SLOT_LOCK_TIMEOUT;
-        while self.locks.try_lock_multi_slot_late().is_err() {
+        loop {
+            let tried_at = self.node.store.waits.version();
+            let Err(busy) = self.locks.try_lock_multi_slot_late() else { return Ok(()) };
             if Instant::now() > deadline {
                 if let Some(attempt) = &mut self.session.request.attempt {
-                    attempt.failure = Some(Error::Wait(WaitReason::Lock));
+                    attempt.failure = Some(Error::Wait(busy.reason));
                 }
                 let text =
                     format!("'{command}' needs all slots, and another script or command has them");
                 return Err(Error::coded("TRYAGAIN", text));
             }
-            self.sleep_unless_killed()?;
+            self.wait_unless_killed(&busy, tried_at)?;
         }
-        Ok(())
     }
 
     /// Locks the slot of a command's keys, and checks that the script may use them.
@@ -343,9 +344,10 @@ impl<'a, 's> ScriptHost<'a, 's> {
             copies::refuse_own_writes(keys.clone(), self.locks.has_multi_slot_lock())?;
         }
         let routed = loop {
+            let tried_at = self.node.store.waits.version();
             match self.locks.try_hold_settled(slot) {
                 Ok(db) => break route::check(db, keys.clone(), routing),
-                Err(_) => self.sleep_unless_killed()?,
+                Err(busy) => self.wait_unless_killed(&busy, tried_at)?,
             }
         };
         if matches!(routed, Err(Error::Moved(..)))
@@ -402,12 +404,13 @@ impl<'a, 's> ScriptHost<'a, 's> {
         Error::new(NON_LOCAL)
     }
 
-    /// Sleeps before another try at a lock. It fails if the script has been killed.
-    fn sleep_unless_killed(&mut self) -> Result {
+    /// Waits in a queue before another try at a lock, but only until the script's clock must be
+    /// read again. It fails if the script has been killed.
+    fn wait_unless_killed(&mut self, busy: &LockBusy, tried_at: Version) -> Result {
         if !self.should_continue() {
             return Err(killed());
         }
-        std::thread::sleep(RETRY_PAUSE);
+        self.locks.block_on(busy, tried_at, LONG_SCRIPT);
         Ok(())
     }
 }

@@ -1,14 +1,18 @@
 //! Queues the commands of a transaction, and runs them as one step at EXEC.
 
+use std::cell::LazyCell;
+
 use super::context::NodeCtx;
 use super::execute::run_nested;
 use super::route::{self, RouteContext};
+use super::slow_path::TransactionKeys;
 use super::{admission, arrival_order, copies, node_state, script};
 use crate::acl::DenialContext;
 use crate::clients::Transaction;
 use crate::eviction::OUT_OF_MEMORY;
 use crate::resp::{Args, Error, Flags, Group, Result, WaitReason};
 use crate::slot::Slot;
+use crate::store::KeyLock;
 
 /// Checks a request inside MULTI, and queues it.
 pub fn queue(ctx: &mut NodeCtx, args: Args<'_>) -> Result {
@@ -76,15 +80,21 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
         ctx.locks.with(*slot, |db| db.expire_if_due(key));
     }
     let is_broken = ctx.session.multi.watch.is_broken();
+    let watched = ctx.session.multi.watched.clone();
     let transaction = ctx.session.multi.end(ctx.locks).expect("checked above");
     if is_broken {
         ctx.reply.null_array();
         return Ok(());
     }
     let outcome = if transaction.has_script() {
-        ctx.run_atomically(false, |ctx| run_queued(ctx, &transaction))
+        ctx.run_atomically(false, |ctx| run_queued(ctx, &transaction, None))
     } else {
-        run_queued(ctx, &transaction);
+        let all_keys = LazyCell::new(|| {
+            let named =
+                transaction.queued.iter().flat_map(|(command, args)| command.keys(args.args()));
+            KeyLock::from_iter(named.chain(watched.iter().map(|(_, key)| &**key)))
+        });
+        run_queued(ctx, &transaction, Some(&|| all_keys.clone()));
         Ok(())
     };
     // An ASKING that was queued ends with its transaction too.
@@ -94,7 +104,7 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
 
 /// Runs each queued command, and writes EXEC's array. The ACL rules are checked again, since they
 /// may have changed after the command was queued.
-fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction) {
+fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction, all_keys: Option<TransactionKeys>) {
     ctx.reply.array(transaction.queued.len());
     for (command, args) in &transaction.queued {
         let args = args.args();
@@ -103,7 +113,7 @@ fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction) {
             Ok(()) => {
                 let inner =
                     NodeCtx::new(ctx.dispatcher, ctx.session, ctx.locks, ctx.reply, command);
-                run_nested(&mut inner.nested(), args);
+                run_nested(&mut inner.nested(), args, all_keys);
             }
             Err(denial) => {
                 let text = denial.text_for_exec();
@@ -134,7 +144,12 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         ctx.locks.try_lock_multi_slot()?;
     }
     for slot in slots {
-        ctx.locks.try_hold(slot)?;
+        ctx.locks.try_hold_for_keys(slot)?;
+    }
+    for (slot, key) in &multi.watched {
+        if ctx.locks.with(*slot, |db| db.is_locked(key)) {
+            return Err(Error::Wait(WaitReason::Keys(*slot)));
+        }
     }
 
     let flags = combined_flags(transaction);
@@ -144,10 +159,10 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     };
     let routing = RouteContext::new(ctx.session, flags).for_transaction_or_script();
     let has_multi_slot_lock = ctx.locks.has_multi_slot_lock();
-    let db = ctx.locks.try_hold(key_slot)?;
+    let db = ctx.locks.try_hold_for_keys(key_slot)?;
     // A script may name any key of the slot.
-    if db.has_keys_in_flight() && transaction.has_script() {
-        return Err(Error::Wait(WaitReason::SlotMove));
+    if db.has_locked_keys() && transaction.has_script() {
+        return Err(Error::Wait(WaitReason::WholeSlot(key_slot)));
     }
     route::check(db, keys.clone(), routing)?;
     if db.has_pinned_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {

@@ -5,7 +5,9 @@ use super::pool::{BATCH_KEYS, EvictionOutcome, Pools};
 use crate::config::{Policy, Settings, Victim};
 use crate::slot::Slot;
 use crate::store::EvictionConfig;
-use crate::store::{CopyHolder, Event, Expiry, MigrationBuffer, NodeState, SlotGuard, Store};
+use crate::store::{
+    CopyHolder, Event, Expiry, KeyLock, MigrationBuffer, NodeState, SlotGuard, Store,
+};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::{Moment, UnixMillis};
 
@@ -96,7 +98,7 @@ fn keys_that_are_held_moving_or_leased_stay() {
     keys.iter().chain(&["plain"]).for_each(|key| set(&store, key, 1, Expiry::Never));
     let (buffer, holder) =
         (Arc::new(MigrationBuffer::default()), Arc::new(CopyHolder::new(|_| ())));
-    lock(&store, "flying").set_in_flight(b"flying", true);
+    lock(&store, "flying").lock_keys(&KeyLock::from_iter([&b"flying"[..]]));
     store.set_concealed(Slot::of_key(b"concealed"), true);
     lock(&store, "paused").attach_migration_buffer(&buffer);
     lock(&store, "paused").set_paused(&buffer, true);

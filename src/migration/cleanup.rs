@@ -22,6 +22,7 @@ use super::migrate_client::KEEPALIVE;
 use crate::cluster::{NodeId, Route};
 use crate::net::client::{self, PeerClient};
 use crate::rdb::{self, DecompressionLimit};
+use crate::resp::WaitReason;
 use crate::resp::{RespBuf, cmd};
 use crate::slot::Slot;
 use crate::store::{InDoubtCause, InDoubtKeys, NodeState};
@@ -75,6 +76,7 @@ async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<InDoubtKeys>) {
     let mark_overdue = async {
         sleep(OVERDUE_AFTER).await;
         doubt.is_overdue.store(true, Relaxed);
+        store.waits.wake(WaitReason::SlotMove(doubt.slot));
         warn!("Some keys of slot {} cannot be changed until its target answers", doubt.slot);
         std::future::pending().await
     };
@@ -82,6 +84,7 @@ async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<InDoubtKeys>) {
         () = clean_current_target(&migration, &doubt) => store.open_slots.in_doubt.remove(&doubt),
         () = mark_overdue => {}
     }
+    store.waits.wake(WaitReason::SlotMove(doubt.slot));
 }
 
 /// Cleans the slot's target, and starts again with its successor if it fails over meanwhile.

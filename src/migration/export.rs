@@ -135,12 +135,11 @@ async fn catch_up_and_pause(
     stream: &mut ExportStream<'_>,
 ) -> Result<(), Failure> {
     stream.restart_throttle();
+    let mut busy_slot = None;
     loop {
         stream.send_rounds().await?;
-        if let Err(busy_slot) = slots.pause() {
-            // Wait for whoever holds the slot, with no slot paused.
-            slots.buffer.set_pace(pacing::AWAITING_SLOT);
-            drop(slots.migration.store.lock(busy_slot, UnixMillis::now()));
+        busy_slot = slots.pause(busy_slot).err();
+        if busy_slot.is_some() {
             sleep(RETRY_PAUSE).await;
             continue;
         }
@@ -164,20 +163,30 @@ struct ExportedSlots<'t> {
 impl ExportedSlots<'_> {
     /// Pauses all the slots, or none. The error is a slot that stays locked for long, has keys in a
     /// MIGRATE, or has keys with copies still on lease.
-    fn pause(&mut self) -> Result<(), Slot> {
+    ///
+    /// It first waits for `busy_slot`, with no slot paused, and keeps it. Otherwise the next of the
+    /// requests that queue for that slot would take it.
+    fn pause(&mut self, busy_slot: Option<Slot>) -> Result<(), Slot> {
         let store = &self.migration.store;
-        let now = UnixMillis::now();
-        let started = Instant::now();
-        for slot in self.slot_move.slots.iter() {
-            let locked = store.lock_within(slot, now, BRIEF);
-            let Some(mut db) = locked.filter(|db| !db.has_keys_in_flight() && db.recall_all())
-            else {
-                self.resume(self.slot_move.slots.iter().take_while(|&other| other != slot));
+        let others = self.slot_move.slots.iter().filter(|&slot| Some(slot) != busy_slot);
+        let mut paused = Vec::new();
+        let mut started = None;
+        for slot in busy_slot.into_iter().chain(others) {
+            let locked = if Some(slot) == busy_slot {
+                self.buffer.set_pace(pacing::AWAITING_SLOT);
+                Some(store.lock(slot, UnixMillis::now()))
+            } else {
+                store.lock_within(slot, UnixMillis::now(), BRIEF)
+            };
+            let Some(mut db) = locked.filter(|db| !db.has_locked_keys() && db.recall_all()) else {
+                self.resume(paused.into_iter());
                 return Err(slot);
             };
             db.set_paused(&self.buffer, true);
+            started.get_or_insert_with(Instant::now);
+            paused.push(slot);
         }
-        self.paused_at = Some(started);
+        self.paused_at = started;
         Ok(())
     }
 

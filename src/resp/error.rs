@@ -20,6 +20,10 @@ pub enum Error {
     /// reply to it.
     #[error("TRYAGAIN The slot is busy")]
     Wait(WaitReason),
+    /// The handler has found that its work is slow. It has changed nothing, and is called again on
+    /// the slow path, so this is no reply either.
+    #[error("TRYAGAIN The command is slow")]
+    Slow(SlowWork),
     #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
     BusyScript(ScriptKind),
     /// `text_for` adds the command's name to these three.
@@ -73,13 +77,32 @@ pub enum Error {
     Other(&'static str, Cow<'static, str>),
 }
 
+/// A lock that may be held for long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lock {
+    Slot(Slot),
+    MultiSlot,
+    /// The interpreter of any library of functions.
+    Library,
+}
+
 /// What a request that cannot run just now waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum WaitReason {
-    /// A slot, the multi-slot lock or a library of functions is locked for long.
-    Lock,
-    /// Its keys or their slot are on their way to another node.
-    SlotMove,
+    /// Somebody else has the lock.
+    Lock(Lock),
+    /// It may keep the lock for long, and older requests have yet to try for it.
+    Turn(Lock),
+    /// MIGRATE or a slow write has locked one of its keys.
+    Keys(Slot),
+    /// It may use any key of the slot, and some are locked.
+    WholeSlot(Slot),
+    /// The slot, or one of its keys, is on its way to another node.
+    SlotMove(Slot),
+    /// It is slow, and other slow commands have the threads or the memory that it needs.
+    SlowPool { scratch_bytes: usize },
+    /// It may come to need a thread of its own, and its worker has none to spare.
+    SpareThread,
     /// Clients are paused, as by CLIENT PAUSE, a manual failover or a shutdown.
     Pause,
     /// The node is turning from a primary into a replica, or back.
@@ -93,13 +116,33 @@ pub enum WaitReason {
     /// The cluster bus has too many messages to send.
     Bus,
     /// A client that blocked on the same key earlier has yet to be served.
-    EarlierWaiter,
+    EarlierWaiter(Slot),
     /// This node has asked for a lease on a copy that the request reads.
     CopyLease,
     /// Other nodes have yet to give up their copies of a key that the request writes.
     CopyRecall,
     /// Other workers have yet to run requests that arrived before it.
     OtherWorkers,
+}
+
+impl WaitReason {
+    /// Returns the lock that the request needs once its wait is over, if it waits for one.
+    pub fn lock(self) -> Option<Lock> {
+        match self {
+            WaitReason::Lock(lock) => Some(lock),
+            WaitReason::Keys(slot) | WaitReason::WholeSlot(slot) => Some(Lock::Slot(slot)),
+            _ => None,
+        }
+    }
+}
+
+/// What a command needs that is too slow to run under its slot's lock.
+#[derive(Clone, Copy, Debug)]
+pub struct SlowWork {
+    /// Whether it may change its keys, which must then be locked.
+    pub writes: bool,
+    /// An estimate of the memory that it allocates, its result included.
+    pub scratch_bytes: usize,
 }
 
 /// The two kinds of script. Each is displayed as the command whose KILL stops it.

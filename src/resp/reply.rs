@@ -65,6 +65,10 @@ enum Part {
         remaining_bytes: usize,
         more: Box<Stream>,
     },
+    /// A value that is dropped once the output before it has been sent.
+    Kept {
+        _value: Box<dyn Send>,
+    },
 }
 
 /// Writes some more of a reply, and returns whether any is left.
@@ -361,16 +365,10 @@ impl Reply {
         });
     }
 
-    /// Defers a slow reply until it is due to be sent, when no lock is held. Until then it counts
-    /// as `bytes`, which is 0 if the reply may well be short.
-    pub fn defer(&mut self, bytes: usize, write: impl FnOnce(&mut Reply) + Send + 'static) {
-        let mut write = Some(write);
-        self.stream_later(bytes, move |reply| {
-            if let Some(write) = write.take() {
-                write(reply);
-            }
-            false
-        });
+    /// Keeps `value` alive until the output so far has been sent.
+    pub fn keep_until_sent(&mut self, value: impl Send + 'static) {
+        self.seal_tail();
+        self.parts.push_back(Part::Kept { _value: Box::new(value) });
     }
 
     #[inline]
@@ -402,6 +400,7 @@ impl Reply {
                 Part::Stream { remaining_bytes, .. } => {
                     self.unencoded_bytes -= remaining_bytes as u128
                 }
+                Part::Kept { .. } => {}
             }
         }
         self.tail.truncate(mark.tail);
@@ -437,6 +436,12 @@ impl Reply {
         bytes.try_into().unwrap_or(usize::MAX)
     }
 
+    /// Returns the estimated bytes that streams have yet to encode, which may wrap around.
+    #[inline]
+    pub fn unencoded_bytes(&self) -> usize {
+        self.unencoded_bytes as usize
+    }
+
     /// Returns a wrapping count of the bytes written, with estimates for streams. The difference of
     /// two readings is a reply's length, as long as nothing was sent between them.
     #[inline]
@@ -461,6 +466,7 @@ impl Reply {
             match self.parts.front() {
                 Some(Part::Stream { .. }) => self.expand_stream(),
                 Some(Part::Bytes(bytes)) if bytes.is_empty() => drop(self.parts.pop_front()),
+                Some(Part::Kept { .. }) => drop(self.parts.pop_front()),
                 _ => break,
             }
         }

@@ -14,7 +14,8 @@ use super::header::{self, Needs, ScriptFlags};
 use super::registry;
 use super::vm::{self, Lua, Value};
 use super::{api, sandbox};
-use crate::resp::ScriptKind;
+use crate::resp::{Lock, ScriptKind};
+use crate::store::{Contention, LockBusy, WaitQueues};
 
 const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 const LOAD_MEMORY_BYTES: usize = 256 << 20;
@@ -32,6 +33,7 @@ pub struct Library {
     pub source: Box<[u8]>,
     pub functions: Vec<Function>,
     engine: Mutex<Engine>,
+    contention: Contention,
     /// The interpreter's memory after its last run, which can be read without the lock.
     interpreter_bytes: AtomicUsize,
 }
@@ -77,12 +79,24 @@ impl Library {
             functions: functions?,
             interpreter_bytes: engine.memory_bytes.into(),
             engine: Mutex::new(engine),
+            contention: Contention::default(),
         })
     }
 
-    /// Locks the library's interpreter, or returns `None` after `timeout`.
-    pub fn try_lock_for(&self, timeout: Duration) -> Option<LibraryGuard<'_>> {
-        self.engine.try_lock_for(timeout).map(|engine| LibraryGuard { library: self, engine })
+    /// Locks the library's interpreter, unless that takes longer than a worker may wait.
+    pub fn try_lock(&self) -> Result<LibraryGuard<'_>, LockBusy> {
+        let engine = self.contention.lock_briefly(&self.engine, Lock::Library)?;
+        Ok(LibraryGuard { library: self, engine })
+    }
+
+    /// Locks the library's interpreter, however long that takes.
+    pub fn lock(&self) -> LibraryGuard<'_> {
+        LibraryGuard { library: self, engine: self.engine.lock() }
+    }
+
+    /// Wakes the requests that wait for the interpreter. It must be called after each unlock.
+    pub fn after_unlock(&self, waits: &WaitQueues) {
+        self.contention.after_unlock(waits, Lock::Library);
     }
 
     pub fn interpreter_bytes(&self) -> usize {

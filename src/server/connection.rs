@@ -9,13 +9,14 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::time::Instant;
 
-use crate::clients::ClientKind;
+use crate::clients::{ClientKind, SWEEP_INTERVAL};
 use crate::dispatch::{self, Dispatcher, Flow, OpenSession};
 use crate::migration::serve_import;
 use crate::net::Transport;
@@ -34,12 +35,9 @@ const WRITE_BYTES_PER_TURN: usize = 256 * 1024;
 const DEFERRED_OUTPUT_BYTES: usize = 16 * 1024;
 /// A request of up to this size is read in one turn, as in Redis, so later ones do not overtake it.
 const READ_BYTES_PER_TURN: usize = 16 * 1024;
-/// The shortest sleep before a parked request is tried again.
-const SHORTEST_PARK: Duration = Duration::from_micros(500);
-/// The longest sleep before a parked request is tried again.
-const LONGEST_PARK: Duration = Duration::from_millis(50);
-/// For this long, a parked request is also tried again whenever a lease on a copy changes.
-const EAGER_PARK: Duration = Duration::from_millis(10);
+/// How long a wait goes on after the client has closed its side. It may still be reading, as with
+/// `nc`, or may expect a write that it has sent to run.
+const HANGUP_GRACE: Duration = Duration::from_secs(1);
 /// The longest `tcp-keepalive` that Linux accepts.
 const LONGEST_KEEPALIVE: Duration = Duration::from_secs(32_767);
 
@@ -62,6 +60,10 @@ struct Connection<'a> {
     input_end: Option<InputEnd>,
     /// The number of bytes received since the output was last empty.
     input_bytes: usize,
+    /// Whether the socket has taken none of the output at the last try.
+    is_stuck: bool,
+    /// When the request that is waiting found that the client had closed its side.
+    hung_up_at: Option<Instant>,
 }
 
 /// Why a connection reads no more input.
@@ -117,6 +119,8 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
         reply: Reply::default(),
         input_end,
         input_bytes: 0,
+        is_stuck: false,
+        hung_up_at: None,
     };
     let outcome = connection.run().await;
     let Connection { mut stream, mut session, .. } = connection;
@@ -138,7 +142,6 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
 impl Connection<'_> {
     /// Runs requests and sends replies until the connection is to close, or to carry a slot import.
     async fn run(&mut self) -> io::Result<()> {
-        let mut parked_since = None;
         loop {
             if self.has_too_much_unread_output() && !self.wait_until_client_reads().await? {
                 return Ok(());
@@ -153,7 +156,7 @@ impl Connection<'_> {
             self.reader.finish();
             if self.query_buffer.request_count() != waiting {
                 // A request has run, so any that is parked now has only begun to wait.
-                parked_since = None;
+                self.hung_up_at = None;
             }
             self.session.update_client_info(&self.node.stats, self.reply.protocol);
             let unsent_bytes = self.reply.unsent_bytes();
@@ -161,9 +164,17 @@ impl Connection<'_> {
                 return Ok(());
             }
             while let Some(barrier) = self.session.output.barriers.pop() {
-                barrier.await;
+                if self.unless_client_leaves(barrier, HANGUP_GRACE).await.is_none() {
+                    return Ok(());
+                }
             }
             if flow == Flow::CatchUp {
+                continue;
+            }
+            if flow == Flow::Park {
+                if !self.wait_to_retry().await? {
+                    return self.close_or_hand_over(flow).await;
+                }
                 continue;
             }
             // A blocked client is read too, or nobody would notice that it left.
@@ -180,18 +191,24 @@ impl Connection<'_> {
             if flow == Flow::Drained && waiting > 1 && unsent_bytes < DEFERRED_OUTPUT_BYTES {
                 let_ready_tasks_run().await;
             }
-            let blocked_for = self.session.wait.blocked().map(|blocked| blocked.time_left());
+            let blocked_for = self.session.wait.time_left();
             let time_left =
                 blocked_for.into_iter().chain(self.session.soft_limit_time_left()).min();
+            let mut retry = self.dispatcher.retry(&self.session);
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 // With requests left to run, stuck output is no reason to wait.
                 Poll::Pending if !reading => Poll::Ready(Ok(Event::TurnOver)),
-                // A deferred reply has been produced, and must be checked against the output limit.
+                // A stream has been longer than its estimate, and must be checked against the output limit.
                 Poll::Pending if self.reply.unsent_bytes() > unsent_bytes => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
                 Poll::Pending if self.session.expects_mail() && self.session.client.has_mail() => {
                     Poll::Ready(Ok(Event::TurnOver))
+                }
+                Poll::Pending
+                    if retry.as_mut().is_some_and(|retry| retry.as_mut().poll(cx).is_ready()) =>
+                {
+                    Poll::Ready(Ok(Event::Input))
                 }
                 Poll::Pending => self.session.wait.poll_ready(cx).map(|()| Ok(Event::Input)),
                 polled => polled,
@@ -202,32 +219,85 @@ impl Connection<'_> {
                 }
                 None => event.await,
             };
-            match (event?, flow) {
-                (Event::Killed, _) => return Ok(()),
-                (_, Flow::Park) => {
-                    // Sleeping for a quarter of the wait so far lengthens it by at most that, and
-                    // costs little however many requests are parked.
-                    let waited = parked_since.get_or_insert_with(Instant::now).elapsed();
-                    let news = self.node.store.copies.changed.notified();
-                    tokio::select! {
-                        () = tokio::time::sleep((waited / 4).clamp(SHORTEST_PARK, LONGEST_PARK)) => {}
-                        // A lease is usually granted or given back sooner than any timer fires.
-                        () = news, if waited < EAGER_PARK => {}
-                    }
-                    if self.session.must_check_for_hangup() && self.stream.has_hung_up() {
-                        return self.close_or_hand_over(flow).await;
-                    }
-                }
-                (Event::Input, _) => {}
-                (Event::Flushed | Event::TurnOver, _) => tokio::task::yield_now().await,
+            drop(retry);
+            match event? {
+                Event::Killed => return Ok(()),
+                Event::Input => {}
+                Event::Flushed | Event::TurnOver => tokio::task::yield_now().await,
             }
+        }
+    }
+
+    /// Waits until a parked request should be tried again, and sends the earlier replies meanwhile.
+    /// Returns false if the client has left or been killed.
+    async fn wait_to_retry(&mut self) -> io::Result<bool> {
+        let mut retry = self.dispatcher.retry(&self.session).expect("a request is parked");
+        let permit = loop {
+            let event = tokio::select! {
+                biased;
+                event = poll_fn(|cx| self.poll_event(cx, false)) => event?,
+                permit = &mut retry => break permit,
+            };
+            match event {
+                Event::Killed => return Ok(false),
+                Event::TurnOver => tokio::task::yield_now().await,
+                Event::Input | Event::Flushed => {
+                    let is_urgent = self.session.must_check_for_hangup();
+                    let grace = if is_urgent { Duration::ZERO } else { HANGUP_GRACE };
+                    let client = self.session.client.clone();
+                    let retry_or_mail = poll_fn(|cx| match retry.as_mut().poll(cx) {
+                        Poll::Pending if client.has_mail() => Poll::Ready(None),
+                        polled => polled,
+                    });
+                    let Some(permit) = self.unless_client_leaves(retry_or_mail, grace).await else {
+                        return Ok(false);
+                    };
+                    break permit;
+                }
+            }
+        };
+        // The worker may not have heard of a hang-up yet.
+        if self.session.must_check_for_hangup() && self.stream.has_hung_up() {
+            return Ok(false);
+        }
+        self.session.request.permit = permit;
+        Ok(true)
+    }
+
+    /// Returns the result of `wait`, or `None` if the client is killed first, or has closed its side
+    /// and `grace` has passed.
+    async fn unless_client_leaves<T>(
+        &mut self,
+        wait: impl Future<Output = T>,
+        grace: Duration,
+    ) -> Option<T> {
+        let Connection { session, stream, hung_up_at, .. } = self;
+        let has_left = async {
+            stream.hung_up().await;
+            tokio::time::sleep_until(*hung_up_at.get_or_insert_with(Instant::now) + grace).await;
+        };
+        tokio::select! {
+            biased;
+            () = session.client.killed() => None,
+            result = wait => Some(result),
+            () = has_left => None,
         }
     }
 
     /// Returns whether requests must wait until the client has read more of its replies.
     fn has_too_much_unread_output(&self) -> bool {
+        let unsent_bytes = self.reply.unsent_bytes();
         self.query_buffer.request_count() > 0
-            && self.session.has_too_much_unread_output(self.reply.unsent_bytes(), self.input_bytes)
+            && (self.session.has_too_much_unread_output(unsent_bytes, self.input_bytes)
+                || self.is_stuck_over_reply_limit())
+    }
+
+    /// Returns whether the client is not reading while all clients together are over
+    /// `maxmemory-replies`. It is then not read either.
+    fn is_stuck_over_reply_limit(&self) -> bool {
+        self.is_stuck
+            && self.session.may_defer_requests()
+            && self.node.clients.are_over_reply_limit(&self.session.settings)
     }
 
     /// Buffers requests without running them, until the client has read enough of its replies.
@@ -240,14 +310,21 @@ impl Connection<'_> {
             if self.query_buffer.buffered_bytes() > self.session.limits().buffered_bytes {
                 return Ok(false);
             }
-            let reading = self.input_end.is_none();
+            let is_held_back = self.is_stuck_over_reply_limit();
+            let reading = self.input_end.is_none() && !is_held_back;
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 Poll::Pending if !self.has_too_much_unread_output() => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
                 polled => polled,
             });
-            if matches!(event.await?, Event::Killed) {
+            let event = if is_held_back {
+                // The next sweep may close other clients, and so make room.
+                tokio::time::timeout(SWEEP_INTERVAL, event).await.unwrap_or(Ok(Event::TurnOver))
+            } else {
+                event.await
+            };
+            if matches!(event?, Event::Killed) {
                 return Ok(false);
             }
             self.reader.finish();
@@ -342,8 +419,12 @@ impl Connection<'_> {
             if written >= WRITE_BYTES_PER_TURN {
                 return Poll::Ready(Ok(Event::TurnOver));
             }
-            let count =
-                std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent()))?;
+            let polled = Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent());
+            if self.is_stuck != polled.is_pending() {
+                self.is_stuck = polled.is_pending();
+                self.session.client.set_stuck(self.is_stuck);
+            }
+            let count = std::task::ready!(polled)?;
             self.reply.advance(count);
             self.session.stats.counts.add(Counter::OutputBytes, count as u64);
             self.session.client.idle_timer.restart();

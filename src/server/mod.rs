@@ -106,8 +106,9 @@ impl Server {
             });
         }
         let node = self.node().clone();
-        self.tasks
-            .spawn(async move { node.clients.enforce_limits(&node.settings, &node.stats).await });
+        self.tasks.spawn(async move {
+            node.clients.enforce_limits(&node.settings, &node.store, &node.stats).await
+        });
         self.tasks.spawn(tick_each_second(self.node().clone()));
         Ok(async move {
             may_accept.await;

@@ -10,15 +10,16 @@ use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::connection;
+use crate::clients::{SPARE_THREADS_PER_WORKER, SlowPool};
 use crate::dispatch::Dispatcher;
 use crate::memory::allocator;
 use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::util::threads::LUA_STACK_BYTES;
 
-/// The limit on a worker's spare threads. It is more than can be needed at once, since a worker
-/// that ran out would have to wait for one.
-const SPARE_THREADS: usize = 1 << 16;
+/// The spare threads that a worker has for work that needs no permit, such as SAVE. Once a worker
+/// has run out, such work holds it up until some has ended.
+const OTHER_SPARE_THREADS: usize = 20;
 
 /// The workers of a node. Dropping this closes their connections.
 pub struct Workers {
@@ -66,9 +67,10 @@ impl Workers {
 impl Worker {
     /// Starts a worker, and the tasks that it runs beside its connections.
     fn start(node: &Arc<Node>, number: usize) -> io::Result<Worker> {
+        let slow_threads = SlowPool::threads(node.settings.borrow().worker_count());
         let runtime = Builder::new_multi_thread()
             .worker_threads(1)
-            .max_blocking_threads(SPARE_THREADS)
+            .max_blocking_threads(slow_threads + SPARE_THREADS_PER_WORKER + OTHER_SPARE_THREADS)
             .thread_stack_size(LUA_STACK_BYTES)
             .thread_name(format!("worker-{number}"))
             .enable_io()

@@ -1,25 +1,28 @@
-//! How long a thread waits for a lock, which depends on what is known of the lock's holder.
+//! How long a thread waits for a lock, which depends on what is known of the lock's holder. A
+//! request that gives up joins a queue (`wait_queues.rs`), which the next unlock wakes.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, fence};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::resp::{Error, ScriptKind, WaitReason};
+use super::wait_queues::WaitQueues;
+use crate::resp::{Error, Lock, ScriptKind, WaitReason};
 
 /// How long a worker waits for a lock before it turns to its other connections.
-pub const LOCK_TIMEOUT: Duration = Duration::from_micros(300);
+const LOCK_TIMEOUT: Duration = Duration::from_micros(300);
 
 /// How long a waiter spins, since most locks are free again by then. After that it sleeps for this
 /// long between its attempts.
 const SPIN: Duration = Duration::from_micros(30);
 
 /// The error for a lock that was not free in time.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct LockBusy {
+    pub reason: WaitReason,
     /// The kind of script that holds the lock, if it has run for so long that clients get `BUSY`.
-    /// Otherwise the request should try again later.
+    /// Otherwise the request should wait.
     pub overdue: Option<ScriptKind>,
 }
 
@@ -44,39 +47,52 @@ const HOLDERS: [LockHolder; 4] = [
 /// The state beside a lock that tells waiters whether waiting is worthwhile.
 #[derive(Default)]
 pub struct Contention {
-    /// Whether the last attempt to take the lock timed out.
-    stalled: AtomicBool,
+    /// Whether somebody has given up on the lock since it was last unlocked.
+    is_wanted: AtomicBool,
     /// An index into `HOLDERS`, which is written only under the lock.
     holder: AtomicU8,
 }
 
 impl Contention {
-    /// Locks `mutex`, and waits for no longer than `LOCK_TIMEOUT`.
+    /// Locks `mutex`, and waits for no longer than `LOCK_TIMEOUT`. Whoever unlocks the mutex,
+    /// however it was locked, must then call `after_unlock`.
     #[inline]
-    pub fn lock_briefly<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, LockBusy> {
-        // Once one waiter has timed out, the others need not each hold up their worker as well.
-        let was_stalled = self.stalled.load(Relaxed);
-        let mut guard = mutex.try_lock();
-        if guard.is_none() && !was_stalled {
-            guard = wait_for(mutex);
-        }
-        if was_stalled != guard.is_none() {
-            self.stalled.store(guard.is_none(), Relaxed);
-        }
-        guard.ok_or_else(|| self.busy())
-    }
-
-    /// Waits for any holder but a long script.
-    pub fn lock_unless_script<'a, T>(
+    pub fn lock_briefly<'a, T>(
         &self,
         mutex: &'a Mutex<T>,
+        lock: Lock,
     ) -> Result<MutexGuard<'a, T>, LockBusy> {
-        while self.holder() == LockHolder::Brief {
-            if let Some(guard) = mutex.try_lock_for(10 * LOCK_TIMEOUT) {
-                return Ok(guard);
-            }
+        match mutex.try_lock() {
+            Some(guard) => Ok(guard),
+            None => self.lock_contended(mutex, lock),
         }
-        Err(self.busy())
+    }
+
+    #[cold]
+    fn lock_contended<'a, T>(
+        &self,
+        mutex: &'a Mutex<T>,
+        lock: Lock,
+    ) -> Result<MutexGuard<'a, T>, LockBusy> {
+        // Once one waiter has timed out, the others need not each hold up their worker as well.
+        if !self.is_wanted.load(Relaxed)
+            && let Some(guard) = wait_for(mutex)
+        {
+            return Ok(guard);
+        }
+        // Either the last try succeeds, or the holder has yet to unlock and will see the flag.
+        self.is_wanted.store(true, SeqCst);
+        fence(SeqCst);
+        mutex.try_lock().ok_or_else(|| self.busy(lock))
+    }
+
+    /// Wakes the requests that have given up on the lock.
+    #[inline]
+    pub fn after_unlock(&self, waits: &WaitQueues, lock: Lock) {
+        if self.is_wanted.load(SeqCst) {
+            self.is_wanted.store(false, SeqCst);
+            waits.wake(WaitReason::Lock(lock));
+        }
     }
 
     pub fn holder(&self) -> LockHolder {
@@ -88,12 +104,12 @@ impl Contention {
         self.holder.store(index as u8, Relaxed);
     }
 
-    #[cold]
-    fn busy(&self) -> LockBusy {
-        match self.holder() {
-            LockHolder::Overdue(kind) => LockBusy { overdue: Some(kind) },
-            LockHolder::Brief | LockHolder::LongScript => LockBusy { overdue: None },
-        }
+    fn busy(&self, lock: Lock) -> LockBusy {
+        let overdue = match self.holder() {
+            LockHolder::Overdue(kind) => Some(kind),
+            LockHolder::Brief | LockHolder::LongScript => None,
+        };
+        LockBusy { reason: WaitReason::Lock(lock), overdue }
     }
 }
 
@@ -119,11 +135,17 @@ fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     }
 }
 
+impl From<WaitReason> for LockBusy {
+    fn from(reason: WaitReason) -> LockBusy {
+        LockBusy { reason, overdue: None }
+    }
+}
+
 impl From<LockBusy> for Error {
     fn from(busy: LockBusy) -> Error {
         match busy.overdue {
             Some(kind) => Error::BusyScript(kind),
-            None => Error::Wait(WaitReason::Lock),
+            None => Error::Wait(busy.reason),
         }
     }
 }

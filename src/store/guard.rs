@@ -11,8 +11,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use parking_lot::MutexGuard;
 
 use super::copies::PinnedCopies;
+use super::draft::{DraftLog, Record};
 use super::event::Event;
 use super::feed::{ReplOffset, Uncommitted};
+use super::slot_lock::WakeOnDrop;
 use super::slots::{SlotContents, Store};
 use super::state::NodeState;
 use super::tracking::{Author, Changes};
@@ -30,6 +32,8 @@ pub struct SlotGuard<'s> {
     pub(super) store: &'s Store,
     pub(super) slot: Slot,
     pub(super) contents: MutexGuard<'s, SlotContents>,
+    /// Fields are dropped in order, so this must follow `contents`.
+    _wakes: WakeOnDrop<'s>,
     now: UnixMillis,
     /// Whether the writes come from the primary or the disk. No key then expires by this node's
     /// clock.
@@ -57,6 +61,8 @@ pub struct SlotGuard<'s> {
     pub(super) pinned_copies: Option<Box<PinnedCopies>>,
     /// The undo log, which is present while the changes can be undone.
     pub(super) undo: Option<Box<RefCell<UndoLog>>>,
+    /// The log of changes, which is present if this guards a draft instead of the slot itself.
+    pub(super) draft_log: Option<Box<DraftLog>>,
 }
 
 /// The work that commands leave to be done before the slot is unlocked.
@@ -90,11 +96,11 @@ impl<'s> SlotGuard<'s> {
         now: UnixMillis,
     ) -> SlotGuard<'s> {
         let mut db = SlotGuard::new(store, slot, contents, now);
-        db.follow_route();
+        db.catch_up();
         db
     }
 
-    /// Makes a guard on which `follow_route` has yet to be called.
+    /// Makes a guard on which `catch_up` has yet to be called.
     #[inline(always)]
     pub(super) fn new(
         store: &'s Store,
@@ -106,6 +112,7 @@ impl<'s> SlotGuard<'s> {
             store,
             slot,
             contents,
+            _wakes: WakeOnDrop(store, slot),
             now,
             is_replaying: false,
             touches_keys: true,
@@ -119,6 +126,7 @@ impl<'s> SlotGuard<'s> {
             deferred: RefCell::default(),
             pinned_copies: None,
             undo: None,
+            draft_log: None,
         }
     }
 
@@ -130,19 +138,27 @@ impl<'s> SlotGuard<'s> {
         self.pinned_copies = None;
         *self.deferred.get_mut() = None;
         self.lookups.take();
-        self.follow_route();
+        self.catch_up();
     }
 
-    /// Acts on any changes of route since the slot was last locked. The cluster bus leaves that
-    /// work to the next locker, since it never waits for a slot's lock.
+    /// Does the work that has been left for the slot's next locker, by those who never wait for its
+    /// lock. The cluster bus leaves changes of route, and clients leave cleanups.
     #[inline]
-    pub(super) fn follow_route(&mut self) {
-        if self.store.flags[self.slot].has_route_changes() {
-            self.apply_route_changes();
+    pub(super) fn catch_up(&mut self) {
+        if self.store.flags[self.slot].needs_catch_up() {
+            self.catch_up_now();
         }
     }
 
     #[cold]
+    fn catch_up_now(&mut self) {
+        self.run_cleanups();
+        // A slow write that is running counts as having come before the change.
+        if self.store.flags[self.slot].has_route_changes() && !self.has_slow_writes() {
+            self.apply_route_changes();
+        }
+    }
+
     fn apply_route_changes(&mut self) {
         self.void_all_refills();
         let flags = &self.store.flags[self.slot];
@@ -184,7 +200,8 @@ impl<'s> SlotGuard<'s> {
     pub fn may_cache(&self) -> bool {
         let may_write =
             !self.store.state().intersects(NodeState::NO_OWN_WRITES | NodeState::REPLICA);
-        self.is_replaying || (may_write && !self.has_pinned_copies() && !self.has_leases())
+        let is_plain = !self.has_pinned_copies() && !self.has_leases() && !self.is_draft();
+        self.is_replaying || (may_write && is_plain)
     }
 
     /// Returns whether a key that is given this deadline must be deleted at once.
@@ -235,14 +252,19 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub fn read_no_touch(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.peek(key);
-        self.lookups.update(|Lookups { hits, misses }| Lookups {
-            hits: hits.wrapping_add(u32::from(entry.is_some())),
-            misses: misses.wrapping_add(u32::from(entry.is_none())),
-        });
+        self.add_lookups(Lookups { hits: entry.is_some().into(), misses: entry.is_none().into() });
         if entry.is_none() {
             self.notify(key, Event::KEY_MISS);
         }
         entry
+    }
+
+    #[inline]
+    pub(super) fn add_lookups(&self, more: Lookups) {
+        self.lookups.update(|Lookups { hits, misses }| Lookups {
+            hits: hits.wrapping_add(more.hits),
+            misses: misses.wrapping_add(more.misses),
+        });
     }
 
     /// Looks up a key without a trace in any statistic, as the checks before a write do.
@@ -273,7 +295,9 @@ impl<'s> SlotGuard<'s> {
         if !is_wanted || self.store.is_concealed(self.slot) {
             return;
         }
-        if let Some(undo) = &self.undo {
+        if self.is_draft() && event != Event::KEY_MISS {
+            self.log_in_draft(key, Record::Notified(event));
+        } else if let Some(undo) = &self.undo {
             undo.borrow_mut().events.push((key.into(), event));
         } else if let Some(listener) = self.store.listener.get() {
             listener(event, key);
@@ -291,6 +315,12 @@ impl<'s> SlotGuard<'s> {
         }
         self.reset_change_flags();
         self.lookups.take()
+    }
+
+    /// Forgets the hits and misses of a command that is about to run again on the slow path.
+    pub fn abandon_command(&mut self) {
+        debug_assert!(!self.has_changed.get(), "a handler asked for the slow path too late");
+        self.lookups.take();
     }
 
     /// Resets what is known of the running command's changes, for the next command.
@@ -314,12 +344,12 @@ impl<'s> SlotGuard<'s> {
         }
     }
 
-    /// Returns whether a request can skip the checks of its keys: neither the slot nor any key is
-    /// on its way to another node, no key is leased, and no waiter is held up.
+    /// Returns whether a request can skip the checks of its keys: the slot is not on its way to
+    /// another node, no key is locked or leased, and no waiter is held up.
     #[inline]
     pub fn can_skip_key_checks(&self) -> bool {
         self.side_tables().is_none_or(|tables| {
-            tables.in_flight.is_empty()
+            tables.key_locks.is_empty()
                 && tables.migration.is_none()
                 && tables.leases.borrow().is_empty()
                 && tables.held_up.is_empty()

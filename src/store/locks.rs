@@ -1,4 +1,4 @@
-//! Locking slots without deadlock, and without holding up a worker.
+//! The locks of one command, transaction or script, which may span slots without deadlock.
 //!
 //! A thread may wait for a slot while it holds another only if it has the multi-slot lock. There is
 //! one such lock on a node, so no two threads can wait for each other.
@@ -14,72 +14,15 @@ use super::feed::{ReplOffset, Uncommitted};
 use super::guard::SlotGuard;
 use super::slots::Store;
 use super::tracking::Author;
-use crate::resp::Arg;
+use super::wait_queues::{Ticket, Version};
+use crate::resp::{Arg, Lock, WaitReason};
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
-use crate::util::worker::block_in_place;
-
-impl Store {
-    /// Locks a slot, unless that takes longer than a worker may wait.
-    pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, LockBusy> {
-        let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
-        Ok(SlotGuard::open(self, slot, contents, now))
-    }
-
-    /// Locks a slot as `try_lock` does, and builds the guard in `place`, which must be empty.
-    ///
-    /// This is for the path of every request. A guard that is returned gets copied several times
-    /// right after it was written, and those copies stall the CPU for a tenth of a pipelined SET.
-    #[inline(always)]
-    pub fn try_lock_in_place<'s>(
-        &'s self,
-        place: &mut Option<SlotGuard<'s>>,
-        slot: Slot,
-        now: UnixMillis,
-    ) -> Result<(), LockBusy> {
-        debug_assert!(place.is_none());
-        let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
-        place.get_or_insert_with(|| SlotGuard::new(self, slot, contents, now)).follow_route();
-        Ok(())
-    }
-
-    /// Locks a slot, however long that takes. The caller must hold no slot, or else have the
-    /// multi-slot lock.
-    pub fn lock(&self, slot: Slot, now: UnixMillis) -> SlotGuard<'_> {
-        self.try_lock(slot, now).unwrap_or_else(|_| {
-            SlotGuard::open(self, slot, block_in_place(|| self.contents[slot].0.lock()), now)
-        })
-    }
-
-    /// Locks a slot, or gives up after `timeout`. It blocks, so workers must not call it.
-    pub fn lock_within(
-        &self,
-        slot: Slot,
-        now: UnixMillis,
-        timeout: Duration,
-    ) -> Option<SlotGuard<'_>> {
-        let contents = self.contents[slot].0.try_lock_for(timeout)?;
-        Some(SlotGuard::open(self, slot, contents, now))
-    }
-
-    /// Locks a slot, and waits for any holder but a long script.
-    fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, LockBusy> {
-        let contention = &self.flags[slot].contention;
-        match self.try_lock(slot, now) {
-            Err(_) if contention.holder() == LockHolder::Brief => {
-                let mutex = &self.contents[slot].0;
-                let contents = block_in_place(|| contention.lock_unless_script(mutex))?;
-                Ok(SlotGuard::open(self, slot, contents, now))
-            }
-            result => result,
-        }
-    }
-}
 
 /// The node's one multi-slot lock.
 #[derive(Default)]
 pub(super) struct MultiSlotLock {
-    pub mutex: Mutex<()>,
+    mutex: Mutex<()>,
     contention: Contention,
     /// The commands that its holder has propagated, in all its slots.
     pub uncommitted: Mutex<Uncommitted>,
@@ -95,6 +38,8 @@ pub struct Locks<'s> {
     is_replaying: bool,
     /// The client whose commands run, if it wants no invalidations for its own writes.
     pub author: Option<Author>,
+    /// The age of the request, by which it gets its turn at a lock that others wait for.
+    pub ticket: Ticket,
     /// Whether each slot that it holds has an undo log.
     can_undo: bool,
     /// What threads that wait for these locks are told of their holder.
@@ -115,6 +60,7 @@ impl<'s> Locks<'s> {
             now,
             is_replaying: false,
             author: None,
+            ticket: Ticket::NEWEST,
             can_undo: false,
             holder: LockHolder::Brief,
             first: None,
@@ -162,7 +108,8 @@ impl<'s> Locks<'s> {
     pub fn try_lock_multi_slot_late(&mut self) -> Result<(), LockBusy> {
         if self.multi_slot_lock.is_none() {
             let MultiSlotLock { mutex, contention, uncommitted } = &self.store.multi_slot.0;
-            self.multi_slot_lock = Some(contention.lock_briefly(mutex)?);
+            self.check_turn(Lock::MultiSlot)?;
+            self.multi_slot_lock = Some(contention.lock_briefly(mutex, Lock::MultiSlot)?);
             contention.set_holder(self.holder);
             if let Some(db) = &mut self.first {
                 db.is_multi_slot = true;
@@ -181,29 +128,73 @@ impl<'s> Locks<'s> {
         self.holder = holder;
         for db in self.first.iter().chain(self.others.values()) {
             self.store.flags[db.slot()].contention.set_holder(holder);
+            // A thread that waits in `try_with` does not wait for a long script.
+            if holder == LockHolder::LongScript {
+                self.store.waits.wake(WaitReason::Lock(Lock::Slot(db.slot())));
+            }
         }
         if self.has_multi_slot_lock() {
             self.store.multi_slot.0.contention.set_holder(holder);
         }
+        // Those that wait get `BUSY` now.
+        if matches!(holder, LockHolder::Overdue(_)) {
+            self.store.waits.wake_all();
+        }
+    }
+
+    /// Fails if an older request has yet to try for `lock`.
+    pub fn check_turn(&self, lock: Lock) -> Result<(), LockBusy> {
+        if !self.store.waits.is_turn_of(self.ticket, lock) {
+            return Err(WaitReason::Turn(lock).into());
+        }
+        Ok(())
+    }
+
+    /// Blocks the thread in the queue for a lock that was busy, for `timeout` at most. `tried_at`
+    /// was read before the try.
+    pub fn block_on(&mut self, busy: &LockBusy, tried_at: Version, timeout: Duration) {
+        let waits = &self.store.waits;
+        waits.join(busy.reason, self.ticket.or_new(waits), tried_at).block_for(timeout);
     }
 
     /// Locks `slot` if it is not held yet, and keeps it until `release`.
     pub fn try_hold(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, LockBusy> {
-        self.try_hold_if(slot, |_| true)
+        self.try_hold_by(slot, |store, now| store.try_lock(slot, now))
     }
 
-    /// Like `try_hold`, but refuses a slot that is not held yet if it has keys in flight or is in
-    /// the middle of a handover.
+    /// Like `try_hold`, for a request that uses only keys which it has checked with `is_locked`.
+    /// Under the multi-slot lock it may do anything, and so gets the whole slot.
+    pub fn try_hold_for_keys(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, LockBusy> {
+        if self.has_multi_slot_lock() {
+            return self.try_hold(slot);
+        }
+        self.try_hold_by(slot, |store, now| store.try_lock_for_keys(slot, now))
+    }
+
+    /// Like `try_hold`, but refuses a slot that is not held yet if it has locked keys or is in the
+    /// middle of a handover.
     pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, LockBusy> {
-        self.try_hold_if(slot, |db| {
-            !db.has_keys_in_flight() && !db.is_paused() && !db.store().is_withheld(db.slot())
+        self.try_hold_by(slot, |store, now| {
+            let db = store.try_lock(slot, now)?;
+            if db.has_locked_keys() {
+                return Err(WaitReason::WholeSlot(slot).into());
+            }
+            if db.is_paused() || store.is_withheld(slot) {
+                return Err(WaitReason::SlotMove(slot).into());
+            }
+            Ok(db)
         })
+    }
+
+    /// Waits for the multi-slot lock.
+    pub(super) fn lock_multi_slot(&mut self) {
+        self.multi_slot_lock = Some(self.store.multi_slot.0.mutex.lock());
     }
 
     /// Waits for the multi-slot lock, and then up to `timeout` for each slot. The error is the slot
     /// that took longer.
     pub(super) fn try_hold_all(&mut self, timeout: Duration) -> Result<(), Slot> {
-        self.multi_slot_lock = Some(self.store.multi_slot.0.mutex.lock());
+        self.lock_multi_slot();
         for slot in Slot::all() {
             let db = self.store.lock_within(slot, self.now, timeout).ok_or(slot)?;
             self.keep(self.adopt(db));
@@ -230,6 +221,16 @@ impl<'s> Locks<'s> {
             None
         };
         Ok(self.run_on(slot, db, work))
+    }
+
+    /// Runs `cleanup` under the slot's lock: now if the slot is held or free, and else when it is
+    /// next locked.
+    pub fn clean_up(&mut self, slot: Slot, cleanup: impl FnOnce(&mut SlotGuard) + Send + 'static) {
+        if self.is_held(slot) {
+            cleanup(self.held(slot));
+        } else {
+            self.store.clean_up(slot, self.now, cleanup);
+        }
     }
 
     /// Makes the further changes undoable, in the slots that it holds and in those that it locks
@@ -265,7 +266,9 @@ impl<'s> Locks<'s> {
         }
         self.first = None;
         self.others.clear();
-        self.multi_slot_lock = None;
+        if self.multi_slot_lock.take().is_some() {
+            self.store.multi_slot.0.contention.after_unlock(&self.store.waits, Lock::MultiSlot);
+        }
     }
 
     /// Returns the replication offset after its last commit, if it has made one since the last
@@ -289,17 +292,15 @@ impl<'s> Locks<'s> {
         self.committed = end.or(self.committed);
     }
 
-    fn try_hold_if(
+    /// Holds a slot, which `lock` locks if it is not held yet.
+    fn try_hold_by(
         &mut self,
         slot: Slot,
-        is_acceptable: fn(&SlotGuard) -> bool,
+        lock: impl FnOnce(&'s Store, UnixMillis) -> Result<SlotGuard<'s>, LockBusy>,
     ) -> Result<&mut SlotGuard<'s>, LockBusy> {
         if self.must_lock(slot) {
-            let db = self.adopt(self.store.try_lock(slot, self.now)?);
-            if !is_acceptable(&db) {
-                return Err(LockBusy::default());
-            }
-            self.keep(db);
+            self.check_turn(Lock::Slot(slot))?;
+            self.keep(self.adopt(lock(self.store, self.now)?));
         }
         Ok(self.held(slot))
     }
@@ -325,12 +326,16 @@ impl<'s> Locks<'s> {
 
     /// Returns whether the slot has yet to be locked. Panics if locking it could deadlock.
     fn must_lock(&self, slot: Slot) -> bool {
-        let is_held = self.first_slot() == Some(slot) || self.others.contains_key(&slot);
+        let is_held = self.is_held(slot);
         assert!(
             is_held || self.first.is_none() || self.has_multi_slot_lock(),
             "a second slot needs the multi-slot lock"
         );
         !is_held
+    }
+
+    fn is_held(&self, slot: Slot) -> bool {
+        self.first_slot() == Some(slot) || self.others.contains_key(&slot)
     }
 
     /// Passes this command's settings on to a new guard.

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::guard::SlotGuard;
 use super::migration_throttle::{Pace, Throttle, WriteVolume, Writer};
-use crate::resp::{CommandSpec, RespBuf};
+use crate::resp::{CommandSpec, RespBuf, WaitReason};
 use crate::util::time::Ticks;
 
 /// The size above which each further megabyte in the buffer delays another of the heavy writers'
@@ -38,6 +38,7 @@ struct BufferState {
 }
 
 /// A slot's part in a whole-slot move.
+#[derive(Clone)]
 pub(super) struct SlotMigration {
     buffer: Arc<MigrationBuffer>,
     /// Whether the slot is being handed over, so that no command may use it.
@@ -110,11 +111,13 @@ impl SlotGuard<'_> {
     pub fn attach_migration_buffer(&mut self, buffer: &Arc<MigrationBuffer>) {
         let migration =
             SlotMigration { buffer: buffer.clone(), is_paused: false, uncharged_bytes: 0.into() };
+        self.wake_if_paused();
         self.change_side_tables(|tables| tables.migration = Some(migration));
     }
 
     /// Stops buffering this slot's writes, unless another buffer has replaced this one.
     pub fn detach_migration_buffer(&mut self, buffer: &Arc<MigrationBuffer>) {
+        self.wake_if_paused();
         self.change_side_tables(|tables| {
             tables.migration.take_if(|migration| Arc::ptr_eq(&migration.buffer, buffer))
         });
@@ -123,12 +126,20 @@ impl SlotGuard<'_> {
     /// Pauses the slot for its handover, or resumes it. That takes the slot's lock, so it never
     /// happens in the middle of a script.
     pub fn set_paused(&mut self, buffer: &Arc<MigrationBuffer>, is_paused: bool) {
+        self.wake_if_paused();
         let migration =
             self.contents.side_tables.as_mut().and_then(|tables| tables.migration.as_mut());
         if let Some(migration) = migration
             && Arc::ptr_eq(&migration.buffer, buffer)
         {
             migration.is_paused = is_paused;
+        }
+    }
+
+    /// Wakes the requests that wait for a paused slot. They try again once it is unlocked.
+    fn wake_if_paused(&self) {
+        if self.is_paused() {
+            self.store.waits.wake(WaitReason::SlotMove(self.slot));
         }
     }
 

@@ -17,6 +17,7 @@
 //!
 //! | Subject | Modules |
 //! |---|---|
+//! | Waiting | `slot_lock`, `contention`, `key_locks`, `draft`, `wait_queues` |
 //! | Sizes and memory | `counters`, `big_keys`, `expiry`, `eviction`, `defrag` |
 //! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
 //! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard` |
@@ -28,6 +29,7 @@ mod copies;
 mod counters;
 mod defrag;
 mod discard;
+mod draft;
 mod event;
 mod eviction;
 mod expiry;
@@ -35,6 +37,7 @@ mod feed;
 mod guard;
 mod in_doubt;
 mod info;
+mod key_locks;
 pub mod lease;
 mod locks;
 mod migration_buffer;
@@ -45,18 +48,20 @@ mod propagate;
 mod refills;
 mod route;
 mod side_tables;
+mod slot_lock;
 mod slots;
 mod state;
 #[cfg(test)]
 mod tests;
 mod tracking;
 mod undo;
+mod wait_queues;
 mod waiters;
 mod watch;
 mod write;
 
 pub use self::big_keys::{BigKeySearch, MAX_NAME_BYTES};
-pub use self::contention::{LOCK_TIMEOUT, LockBusy, LockHolder};
+pub use self::contention::{Contention, LockBusy, LockHolder};
 pub use self::copies::CopyHolder;
 pub use self::counters::Totals;
 pub use self::event::{Event, EventClass};
@@ -65,8 +70,9 @@ pub use self::feed::{
     BacklogCursor, FeedMemory, FeedSummary, OffsetReader, ReplId, ReplOffset, ReplPosition,
     StoredOffset,
 };
-pub use self::guard::{SlotGuard, WrongType};
+pub use self::guard::{Lookups, SlotGuard, WrongType};
 pub use self::in_doubt::{ConnectionClosed, InDoubtCause, InDoubtKeys, UnansweredMigrate};
+pub use self::key_locks::KeyLock;
 pub use self::locks::Locks;
 pub use self::migration_buffer::MigrationBuffer;
 pub use self::migration_throttle::{Pace, WriteVolume};
@@ -75,6 +81,7 @@ pub use self::route::Route;
 pub use self::slots::Store;
 pub use self::state::NodeState;
 pub use self::tracking::{Author, ClientCache};
+pub use self::wait_queues::{Ticket, Version, WaitQueues};
 pub use self::waiters::{Offer, Waiter};
 pub use self::watch::Watch;
 pub use self::write::Expiry;

@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::guard::SlotGuard;
 use super::in_doubt::{InDoubtCause, InDoubtList};
 use super::route::Route;
 use crate::slot::Slot;
@@ -51,28 +50,5 @@ impl OpenSlotStates {
             self.in_doubt.remove_slot(slot);
             self.durable_key_counts.lock().remove(&slot);
         }
-    }
-}
-
-impl SlotGuard<'_> {
-    /// Marks a key as being sent by MIGRATE, or removes the mark. Commands on the key wait
-    /// meanwhile.
-    pub fn set_in_flight(&mut self, key: &[u8], in_flight: bool) {
-        self.change_side_tables(|tables| {
-            if in_flight {
-                tables.in_flight.insert(key.into());
-            } else {
-                tables.in_flight.remove(key);
-            }
-        });
-    }
-
-    #[inline]
-    pub fn has_keys_in_flight(&self) -> bool {
-        self.side_tables().is_some_and(|tables| !tables.in_flight.is_empty())
-    }
-
-    pub fn is_in_flight(&self, key: &[u8]) -> bool {
-        self.side_tables().is_some_and(|tables| tables.in_flight.contains(key))
     }
 }

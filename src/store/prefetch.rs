@@ -4,6 +4,7 @@ use arrayvec::ArrayVec;
 
 use super::slots::Store;
 use crate::memory::prefetch::{Prefetcher, prefetch};
+use crate::resp::Lock;
 use crate::slot::Slot;
 use crate::value::{KeyTable, hash_key};
 
@@ -65,13 +66,17 @@ impl PrefetchHints {
                 let contents = if run.len() < MIN_HINTS_TO_WAIT {
                     mutex.try_lock()
                 } else {
-                    store.flags[slot].contention.lock_briefly(mutex).ok()
+                    store.flags[slot].contention.lock_briefly(mutex, Lock::Slot(slot)).ok()
                 };
                 for hint in run {
                     hint.is_done = match &contents {
                         Some(contents) => !hint.advance(&contents.keys, round),
                         None => true,
                     };
+                }
+                if contents.is_some() {
+                    drop(contents);
+                    store.after_unlock(slot);
                 }
             }
             if self.0.iter().all(|hint| hint.is_done) {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use super::draft::Record;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use crate::memory::lazyfree;
@@ -134,6 +135,9 @@ impl SlotGuard<'_> {
     /// waits for the key then gets its turn.
     #[inline]
     pub(super) fn void_refill(&self, key: &[u8]) {
+        if self.is_draft() {
+            return self.log_in_draft(key, Record::DeletedMissing);
+        }
         if self.side_tables().is_some_and(|tables| tables.refills.borrow_mut().remove(key)) {
             self.with_deferred(|deferred| deferred.ready.push_back(key.into()));
         }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::copies::CopyHolder;
 use super::discard::DiscardedKeys;
 use super::guard::SlotGuard;
+use super::key_locks::KeyLock;
 use super::lease::LeaseTable;
 use super::migration_buffer::SlotMigration;
 use super::refills::Refills;
@@ -26,8 +27,10 @@ pub(super) struct SideTables {
     pub arrival_order: ArrivalOrder,
     /// The keys of `queues` that are ready for a waiter that cannot run just now.
     pub held_up: HashSet<Box<[u8]>>,
-    /// The keys that a MIGRATE is sending.
-    pub in_flight: HashSet<Box<[u8]>>,
+    /// The keys that MIGRATE and slow writes have locked.
+    pub key_locks: Vec<KeyLock>,
+    /// The number of slow writes that are under way. Each has one of `key_locks`.
+    pub slow_writes: usize,
     /// The whole-slot move that is sending the slot away.
     pub migration: Option<SlotMigration>,
     /// The discarded keys whose deletions have yet to be propagated.
@@ -43,7 +46,7 @@ impl SideTables {
     pub fn is_empty(&self) -> bool {
         self.watches.is_empty()
             && self.queues.is_empty()
-            && self.in_flight.is_empty()
+            && self.key_locks.is_empty()
             && self.migration.is_none()
             && self.discarded.is_empty()
             && self.refills.borrow().is_empty()

@@ -1,5 +1,6 @@
 //! The [`Store`], and all that can be done with a slot without holding its lock.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
@@ -18,8 +19,10 @@ use super::open_slots::OpenSlotStates;
 use super::refills::RefillCounts;
 use super::route::Route;
 use super::side_tables::SideTables;
+use super::slot_lock::Cleanup;
 use super::state::NodeState;
 use super::tracking::ClientCaches;
+use super::wait_queues::WaitQueues;
 use super::waiters::BlockingKeyCounts;
 use crate::config::Settings;
 use crate::memory::lazyfree::LazyFreeCounts;
@@ -57,6 +60,9 @@ pub struct Store {
     /// The number of changes that belong to no slot, such as FUNCTION LOAD.
     pub(super) node_changes: CacheLine<AtomicU64>,
     pub(super) multi_slot: CacheLine<MultiSlotLock>,
+    pub waits: Arc<WaitQueues>,
+    /// The work that is left for each slot's next locker.
+    pub(super) cleanups: Mutex<BTreeMap<Slot, Vec<Cleanup>>>,
     pub lazyfree: Arc<LazyFreeCounts>,
     pub(super) refills: Arc<RefillCounts>,
     /// Whether active expiry runs. DEBUG SET-ACTIVE-EXPIRE turns it off.
@@ -93,6 +99,8 @@ pub(super) struct SlotFlags {
     /// Whether the slot left this node in one of those changes. Clients' caches must then drop its
     /// keys, even if it is back by now.
     pub has_left: AtomicBool,
+    /// Whether the store has cleanups for the slot.
+    pub has_cleanups: AtomicBool,
     pub contention: Contention,
 }
 
@@ -125,6 +133,8 @@ impl Store {
             eviction: EvictionState::default(),
             node_changes: CacheLine::default(),
             multi_slot: CacheLine::default(),
+            waits: Arc::default(),
+            cleanups: Mutex::default(),
             lazyfree: Arc::default(),
             refills: Arc::new(RefillCounts::new()),
             active_expiry: AtomicBool::new(true),
@@ -157,6 +167,7 @@ impl Store {
         self.open_slots.route_changed(slot, &current, &route);
         *current = route;
         self.request_catch_up(slot, &self.flags[slot].rerouted);
+        self.waits.wake_all();
     }
 
     pub fn route(&self, slot: Slot) -> Route {
@@ -191,6 +202,7 @@ impl Store {
             for slot in Slot::all() {
                 self.request_catch_up(slot, &self.flags[slot].rerouted);
             }
+            self.waits.wake_all();
         }
     }
 
@@ -207,7 +219,7 @@ impl Store {
 
     /// Sets one of the flags on which the slot's next locker acts. If no command locks the slot,
     /// the next round of active expiry does.
-    fn request_catch_up(&self, slot: Slot, flag: &AtomicBool) {
+    pub(super) fn request_catch_up(&self, slot: Slot, flag: &AtomicBool) {
         flag.store(true, SeqCst);
         self.request_sweep(slot);
     }
@@ -277,6 +289,11 @@ impl Store {
 
 impl SlotFlags {
     /// Returns whether the slot's next locker has work to do first.
+    #[inline]
+    pub fn needs_catch_up(&self) -> bool {
+        self.has_route_changes() | self.has_cleanups.load(SeqCst)
+    }
+
     #[inline]
     pub fn has_route_changes(&self) -> bool {
         self.must_discard.load(SeqCst) | self.rerouted.load(SeqCst)

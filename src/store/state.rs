@@ -1,13 +1,14 @@
 //! The conditions that keep the whole node from running some commands, and ways to stop all writes.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use bitflags::bitflags;
 
 use super::feed::ReplOffset;
 use super::locks::Locks;
 use super::slots::Store;
-use crate::resp::{Arg, cmd};
+use crate::resp::{Arg, WaitReason, cmd};
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::util::worker::RETRY_PAUSE;
@@ -72,8 +73,10 @@ impl Store {
         // Every request reads the state, so its cache line is written only when it changes.
         if on && !self.state().contains(flags) {
             self.state.fetch_or(flags.bits(), SeqCst);
+            self.waits.wake_all();
         } else if !on && self.state().intersects(flags) {
             self.state.fetch_and(!flags.bits(), SeqCst);
+            self.waits.wake_all();
         }
     }
 
@@ -107,10 +110,17 @@ impl Store {
     /// MIGRATE.
     pub fn wait_for_writers(&self) {
         drop(self.feed.lock_replay());
-        drop(self.multi_slot.0.mutex.lock());
+        Locks::new(self, UnixMillis::now()).lock_multi_slot();
+        let ticket = self.waits.new_ticket();
         for slot in Slot::all() {
-            while self.lock(slot, UnixMillis::now()).has_keys_in_flight() {
-                std::thread::sleep(RETRY_PAUSE);
+            loop {
+                let tried_at = self.waits.version();
+                if !self.lock(slot, UnixMillis::now()).has_locked_keys() {
+                    break;
+                }
+                self.waits
+                    .join(WaitReason::WholeSlot(slot), ticket, tried_at)
+                    .block_for(Duration::MAX);
             }
         }
     }

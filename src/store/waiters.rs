@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::SlotGuard;
+use crate::resp::WaitReason;
 
 /// A client that is blocked until one of its keys has something for it.
 pub trait Waiter: Send + Sync {
@@ -16,9 +17,9 @@ pub trait Waiter: Send + Sync {
     fn wakes_on_deletion(&self) -> bool;
     /// Tries to serve the client, now that `key` has changed.
     fn offer(&self, db: &mut SlotGuard<'_>, key: &[u8]) -> Offer;
-    /// Checks the slot again, on behalf of the waiter's own connection. Returns false if the waiter
-    /// is held up, as by keys in flight, and so must check again soon.
-    fn recheck(&self, db: &mut SlotGuard<'_>) -> bool;
+    /// Checks the slot again, on behalf of the waiter's own connection. If the waiter is held up,
+    /// as by a locked key, it returns what to wait for before the next check.
+    fn recheck(&self, db: &mut SlotGuard<'_>) -> Option<WaitReason>;
     /// Wakes the waiter's connection to call `recheck`, because the slot's route has changed.
     fn nudge(&self);
 }
@@ -124,6 +125,9 @@ impl SlotGuard<'_> {
 
     /// Takes a waiter out of its queues. Any that it has held up are served before the unlock.
     pub fn remove_waiter(&mut self, waiter: &dyn Waiter) {
+        if waiter.keys().iter().any(|key| self.is_held_up(key)) {
+            self.store.waits.wake(WaitReason::EarlierWaiter(self.slot));
+        }
         let counts = &self.store.blocking_keys.0;
         self.change_side_tables(|tables| {
             let Some(number) = tables.arrival_order.remove(waiter) else { return };
@@ -158,6 +162,13 @@ impl SlotGuard<'_> {
         self.side_tables().is_some_and(|tables| tables.held_up.contains(key))
     }
 
+    /// Has the keys whose waiters are held up offered to them again before the unlock.
+    pub(super) fn offer_held_up_keys(&self) {
+        for key in self.side_tables().iter().flat_map(|tables| &tables.held_up) {
+            self.with_deferred(|deferred| deferred.ready.push_back(key.clone()));
+        }
+    }
+
     /// Makes every waiter check the slot's route again.
     pub(super) fn wake_all_waiters(&self) {
         let Some(tables) = self.side_tables() else { return };
@@ -179,7 +190,12 @@ impl SlotGuard<'_> {
     /// deletes the key.
     fn serve_queue(&mut self, key: &[u8]) {
         if self.is_held_up(key) {
+            // The value may be lent to a draft. The key is offered again when it is unlocked.
+            if self.is_locked(key) {
+                return;
+            }
             self.change_side_tables(|tables| tables.held_up.remove(key));
+            self.store.waits.wake(WaitReason::EarlierWaiter(self.slot));
         }
         let existed = self.peek(key).is_some();
         let mut next_number = 0;

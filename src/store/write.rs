@@ -7,13 +7,14 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::big_keys::Size;
+use super::draft::Record;
 use super::event::{Event, EventClass};
 use super::guard::{SlotGuard, WrongType};
 use super::locks::Locks;
 use crate::memory::lazyfree;
 use crate::resp::cmd;
 use crate::slot::Slot;
-use crate::util::paged_bytes::PagedBytes;
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
 use crate::util::time::UnixMillis;
 use crate::value::{Collection, Entry, Found, KeyTable, Vacant};
 
@@ -282,12 +283,55 @@ impl SlotGuard<'_> {
 
     /// Inserts an entry for a key that is missing.
     fn add(&mut self, vacant: Vacant, entry: Entry, event: Event) {
+        if self.is_draft() {
+            self.draft_changed(entry.key(), event);
+            return self.contents.keys.insert(vacant, entry);
+        }
         entry.set_usage(self.usage_after_use(entry.usage()));
         self.notify(entry.key(), Event::NEW);
         self.key_changed(&entry, None, true, event);
         self.note_new_key(&entry);
         self.contents.keys.insert(vacant, entry);
         self.update_size_counters();
+    }
+
+    /// Installs the entry that a draft has left for a key, or deletes the key if it has left none.
+    /// `lent_size` is the size of the value for which the slot has a stand-in, if it has one.
+    pub(super) fn put(
+        &mut self,
+        key: &[u8],
+        entry: Option<Entry>,
+        event: Option<Event>,
+        lent_size: Option<Size>,
+    ) {
+        let old_size =
+            |db: &Self, found| lent_size.unwrap_or_else(|| Size::of(db.table().at(found)));
+        let change = event.unwrap_or(Event::UNANNOUNCED);
+        match (self.table().find(key), entry) {
+            (Ok(found), Some(entry)) => {
+                self.update_from(found, old_size(self, found), |old| (*old = entry, event));
+            }
+            (Ok(found), None) => {
+                self.update_from(found, old_size(self, found), |_| ((), None));
+                self.remove(found, change);
+            }
+            (Err(vacant), Some(entry)) => self.add(vacant, entry, change),
+            (Err(_), None) => self.notify(key, change),
+        }
+    }
+
+    /// Tells of a further change to a key, whose final entry has been put already.
+    pub(super) fn signal_again(&self, key: &[u8], event: Event) {
+        match self.table().get(key) {
+            Some(entry) => self.key_changed(entry, entry.deadline(), true, event),
+            None => self.notify(key, event),
+        }
+    }
+
+    /// Stands for `key_changed` in a draft.
+    fn draft_changed(&self, key: &[u8], event: Event) {
+        self.has_changed.set(true);
+        self.log_in_draft(key, Record::Changed(event));
     }
 
     /// Calls `change` on an existing entry, and accounts for what it did.
@@ -297,10 +341,27 @@ impl SlotGuard<'_> {
         found: Found,
         change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
     ) -> R {
+        if self.is_draft() {
+            let (result, event) = self.contents.keys.update(found, change);
+            if let Some(event) = event {
+                self.draft_changed(self.table().at(found).key(), event);
+            }
+            return result;
+        }
+        self.update_from(found, Size::of(self.table().at(found)), change)
+    }
+
+    /// Works like `update`, for an entry that has been counted as `old_size`.
+    #[inline]
+    fn update_from<R>(
+        &mut self,
+        found: Found,
+        old_size: Size,
+        change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
+    ) -> R {
         let old = self.table().at(found);
         let old_deadline = old.deadline();
         let old_usage = old.usage();
-        let old_size = Size::of(old);
         let old_table_bytes = self.table().memory_bytes();
         let counters = &self.store.counters[self.slot];
         let (result, event) = self.contents.keys.update_with_size(found, old_size.bytes, |entry| {
@@ -331,6 +392,10 @@ impl SlotGuard<'_> {
 
     fn remove(&mut self, found: Found, event: Event) {
         let entry = self.contents.keys.remove(found);
+        if self.is_draft() {
+            self.draft_changed(entry.key(), event);
+            return self.dispose(entry);
+        }
         self.key_changed(&entry, entry.deadline(), false, event);
         self.note_removal(&entry);
         self.update_size_counters();
@@ -406,8 +471,13 @@ impl SlotGuard<'_> {
     /// Frees a value that was removed or replaced. A large one goes to the lazyfree thread.
     fn dispose(&self, entry: Entry) {
         let bytes = entry.memory_bytes();
-        if bytes > CHUNK_BYTES && entry.is_shared() {
-            self.store.counters[self.slot].record_cow_bytes(bytes as u64);
+        // The view of a streamed reply shares the value's pages or chunks, and not its entry.
+        if bytes > PAGE_BYTES || (bytes > CHUNK_BYTES && entry.is_shared()) {
+            if self.is_draft() {
+                self.log_in_draft(entry.key(), Record::Dropped(bytes));
+            } else {
+                self.store.counters[self.slot].record_cow_bytes(bytes as u64);
+            }
         }
         if bytes > LAZYFREE_BYTES {
             self.store.lazyfree.free_keys(entry, 1);

@@ -5,12 +5,11 @@ mod bitfield;
 use std::ops::Range;
 
 use super::strings::{MAX_STRING_BYTES, clamp_range, string_of};
-use crate::dispatch::{Command, Ctx};
+use crate::dispatch::{Command, Ctx, Path};
 use crate::resp::{Args, Error, Flags, Group, Parse, Reply, Result};
 use crate::store::{Event, EventClass, Expiry};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
-use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::bitmap::{self, Operator};
 
 const SETBIT: Event = EventClass::STRING.event("setbit");
@@ -115,10 +114,9 @@ fn bitcount(ctx: &mut Ctx, args: Args) -> Result {
         }
         _ => return Err(Error::Syntax),
     };
-    reply_with_scan(ctx.reply, string, bits, |string, bits| {
+    reply_with_scan(ctx.reply, ctx.path, string, bits, |string, bits| {
         bitmap::count_ones(string, bits) as i64
-    });
-    Ok(())
+    })
 }
 
 /// BITPOS key bit [start [end [BYTE | BIT]]]
@@ -142,10 +140,9 @@ fn bitpos(ctx: &mut Ctx, args: Args) -> Result {
     // Without an end, the string counts as padded with zeros, so a clear bit is always found.
     let finds_padding = !wanted && !has_end && !bits.is_empty();
     let if_not_found = if finds_padding { bits.end as i64 } else { -1 };
-    reply_with_scan(ctx.reply, string, bits, move |string, bits| {
+    reply_with_scan(ctx.reply, ctx.path, string, bits, move |string, bits| {
         bitmap::find(string, bits, wanted).map_or(if_not_found, |at| at as i64)
-    });
-    Ok(())
+    })
 }
 
 /// Parses an optional BYTE or BIT into the number of bits in that unit.
@@ -160,21 +157,19 @@ fn bit_range(string: PagedBytes, start: i64, end: i64, unit: usize) -> Range<usi
     unit * range.start..unit * range.end
 }
 
-/// Replies with the number that `scan` finds in a range of bits. A long range is scanned in a
-/// frozen view, after the slot's lock is released.
+/// Replies with the number that `scan` finds in a range of bits.
 fn reply_with_scan(
     reply: &mut Reply,
+    path: Path,
     string: PagedBytes,
     bits: Range<usize>,
-    scan: impl FnOnce(PagedBytes, Range<usize>) -> i64 + Send + 'static,
-) {
-    if bits.len() / 8 <= SLOW_BYTES {
-        return reply.integer(scan(string, bits));
+    scan: impl FnOnce(PagedBytes, Range<usize>) -> i64,
+) -> Result {
+    if bits.len() / 8 > SLOW_BYTES {
+        path.slow_read(0)?;
     }
-    let view = string.to_pages();
-    reply.defer(0, move |reply| {
-        reply.integer(block_in_place(|| scan(PagedBytes::Paged(&view), bits)))
-    });
+    reply.integer(scan(string, bits));
+    Ok(())
 }
 
 /// BITOP <AND | OR | XOR | NOT> destination key...
@@ -186,8 +181,11 @@ fn bitop(ctx: &mut Ctx, args: Args) -> Result {
     }
     let source = |key| Ok(string_of(ctx.db.read(key))?.unwrap_or(PagedBytes::EMPTY));
     let sources = args.from(3).iter().map(source).collect::<Result<Vec<_>>>()?;
-    let is_slow = sources.iter().any(|source| source.len() > SLOW_BYTES / sources.len());
-    let result = block_in_place_if(is_slow, || bitmap::combine(operator, &sources));
+    let longest = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    if longest > SLOW_BYTES / sources.len() {
+        ctx.path.slow_write(longest)?;
+    }
+    let result = bitmap::combine(operator, &sources);
     if result.as_paged().is_empty() {
         ctx.db.delete(&args[2]);
     } else {

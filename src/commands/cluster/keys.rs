@@ -1,14 +1,11 @@
 //! The CLUSTER subcommands about keys.
 
 use super::VARIES;
-use crate::dispatch::{Command, NodeCtx};
+use crate::commands::common::large_replies::KeyList;
+use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Result};
 use crate::slot::Slot;
 use crate::util::worker::block_in_place_if;
-
-/// The most keys that are listed without `block_in_place`. More would delay the worker's other
-/// connections.
-const QUICK_KEYS: usize = 5000;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -45,10 +42,11 @@ fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::new("Invalid slot or number of keys"));
     };
     let view = ctx.with_slot(slot, |db| db.listed_keys())?;
-    let entries: Vec<_> = block_in_place_if(count.min(view.len()) > QUICK_KEYS, || {
-        view.iter().take(count).cloned().collect()
-    });
-    ctx.reply.array(entries.len());
-    ctx.reply.stream_items(entries, |reply, entry| reply.bulk(entry.key()));
+    let count = count.min(view.len());
+    let is_slow = count > QUICK_ELEMENTS;
+    let _permit = if is_slow { ctx.reserve_scratch(count * KeyList::BYTES_PER_KEY)? } else { None };
+    let mut keys = KeyList::default();
+    block_in_place_if(is_slow, || view.iter().take(count).for_each(|entry| keys.push(entry.key())));
+    keys.write(ctx.reply);
     Ok(())
 }

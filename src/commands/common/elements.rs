@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::large_replies::{STEP_ELEMENTS, estimate_bytes, write_from, write_in_steps};
-use crate::dispatch::Ctx;
+use super::large_replies::{STEP_ELEMENTS, estimate_bytes, write_in_steps, write_whole};
+use crate::dispatch::{Ctx, Path, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Protocol, Reply, Result};
-use crate::util::worker::block_in_place;
 use crate::value::{Collection, Hash, Item, Scored, Set, SortedSet};
 
 /// A collection of named elements that can be scanned and sampled.
@@ -93,16 +92,10 @@ pub fn write_all<T: Elements>(
 /// WITHSCORES keyword, if it has one. A negative count allows repeats.
 pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str>) -> Result {
     if args.len() == 2 {
-        let seed = fastrand::u64(..);
-        match ctx.db.read_as::<T>(&args[1])? {
-            Some(collection) => write_from(ctx.reply, collection, move |reply, collection| {
-                let mut seed = seed;
-                let element = with_seed(&mut seed, || collection.random_element());
-                reply.bulk_or_null(element.map(|element| T::name(element).bytes()));
-            }),
-            None => ctx.reply.null(),
-        }
-        return Ok(());
+        let element = ctx.db.read_as::<T>(&args[1])?.and_then(T::random_element);
+        return write_whole(ctx.reply, ctx.path, |reply| {
+            reply.bulk_or_null(element.map(|element| T::name(element).bytes()));
+        });
     }
     if values_option.is_none() && args.len() > 3 {
         return Err(Error::Syntax);
@@ -140,7 +133,7 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
     if allows_repeats {
         sample_with_repeats(reply, collection, total, write);
     } else if total <= max_to_pick {
-        sample_by_picking(reply, collection, total, write);
+        sample_by_picking(reply, ctx.path, collection, total, write)?;
     } else {
         sample_by_scanning(reply, collection, total, write);
     }
@@ -169,32 +162,30 @@ fn sample_with_repeats<T: Elements>(
 /// Writes `total` distinct elements, by picking at random and skipping those already picked.
 fn sample_by_picking<T: Elements>(
     reply: &mut Reply,
+    path: Path,
     collection: &T,
     total: usize,
-    write: impl Fn(&mut Reply, T::Element<'_>) + Send + 'static,
-) {
-    let seed = fastrand::u64(..);
-    let pick = move |reply: &mut Reply, collection: &T| {
-        let mut seen = HashSet::new();
-        // A name may be huge, so its address identifies it instead of its bytes.
-        let is_new = |element: &T::Element<'_>| {
-            seen.insert(match T::name(*element) {
-                Item::Int(number) => (number, std::ptr::null()),
-                Item::Bytes(bytes) => (0, bytes.as_ptr()),
-            })
-        };
-        let elements =
-            std::iter::from_fn(|| collection.random_element()).filter(is_new).take(total);
-        let mut seed = seed;
-        with_seed(&mut seed, || elements.for_each(|element| write(reply, element)));
-    };
-    if total <= STEP_ELEMENTS {
-        write_from(reply, collection, pick);
-    } else {
-        let bytes = estimate_bytes(collection, total, collection.count());
-        let view = collection.clone();
-        reply.defer(bytes, move |reply| block_in_place(|| pick(reply, &view)));
+    write: impl Fn(&mut Reply, T::Element<'_>),
+) -> Result {
+    if total > QUICK_ELEMENTS {
+        path.slow_read(estimate_bytes(collection, total, collection.count()))?;
     }
+    let mut seen = HashSet::new();
+    // A name may be huge, so its address identifies it instead of its bytes.
+    let is_new = |element: &T::Element<'_>| {
+        seen.insert(match T::name(*element) {
+            Item::Int(number) => (number, std::ptr::null()),
+            Item::Bytes(bytes) => (0, bytes.as_ptr()),
+        })
+    };
+    let picks = std::iter::from_fn(|| collection.random_element());
+    let elements: Vec<_> = picks.filter(is_new).take(total).collect();
+    write_whole(reply, path, |reply| {
+        for &element in &elements {
+            write(reply, element);
+            reply.seal_if_full();
+        }
+    })
 }
 
 /// Writes `total` distinct elements in one scan of the collection. It takes each element with the

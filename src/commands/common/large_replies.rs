@@ -3,13 +3,37 @@
 //! A small reply is written at once. A large one is written from a frozen view of the value, after
 //! the lock is released and as the client reads.
 
-use crate::dispatch::is_slow;
-use crate::resp::Reply;
+use crate::dispatch::{Path, is_slow};
+use crate::resp::{self, Reply};
 use crate::util::worker::block_in_place;
 use crate::value::Collection;
 
 /// The number of elements of a reply that are written in one step.
 pub const STEP_ELEMENTS: usize = 256;
+
+/// The names of keys, gathered for an array. They are encoded at once, since a view of their entries
+/// would keep every value alive for as long as the client does not read.
+#[derive(Default)]
+pub struct KeyList {
+    encoded: Reply,
+    len: usize,
+}
+
+impl KeyList {
+    /// An estimate of the memory that one name takes.
+    pub const BYTES_PER_KEY: usize = 32;
+
+    pub fn push(&mut self, key: &[u8]) {
+        self.encoded.bulk(key);
+        self.encoded.seal_if_full();
+        self.len += 1;
+    }
+
+    pub fn write(self, reply: &mut Reply) {
+        reply.array(self.len);
+        reply.append(self.encoded);
+    }
+}
 
 /// Returns whether it is slow to go through `count` of a collection's `len` elements.
 pub fn is_slow_to_visit(collection: &impl Collection, count: usize, len: usize) -> bool {
@@ -69,16 +93,13 @@ pub fn write_in_steps<T, C>(
     });
 }
 
-/// Writes a reply from `value`: at once if that is quick, and else from a frozen view.
-pub fn write_from<T: Clone + Send + 'static>(
-    reply: &mut Reply,
-    value: &T,
-    write: impl Fn(&mut Reply, &T) + Send + 'static,
-) {
-    if let Err(bytes) = reply.attempt(|reply| write(reply, value)) {
-        let view = value.clone();
-        reply.defer(bytes, move |reply| block_in_place(|| write(reply, &view)));
+/// Writes a reply that cannot be written in steps. If it proves large, that takes the slow path.
+pub fn write_whole(reply: &mut Reply, path: Path, write: impl Fn(&mut Reply)) -> resp::Result {
+    if let Err(bytes) = reply.attempt(&write) {
+        path.slow_read(bytes)?;
+        write(reply);
     }
+    Ok(())
 }
 
 /// Runs `step` as [`Reply::attempt`] does, and advances `cursor` only if the output is kept.

@@ -110,12 +110,15 @@ impl Operator {
         is_slow(cost(Operand::len), cost(Operand::bytes))
     }
 
-    /// Estimates a lower bound for the size of the result. Only a union has one above 0.
-    pub fn min_result_bytes(self, operands: &[Operand]) -> usize {
-        match self {
-            Operator::Union => operands.iter().map(Operand::bytes).max().unwrap_or(0),
-            Operator::Intersection | Operator::Difference => 0,
+    /// Estimates the most memory that the result can take.
+    pub fn max_result_bytes(self, operands: &[Operand]) -> usize {
+        if self != Operator::Union {
+            return operands[0].bytes();
         }
+        let mut seen = HashSet::new();
+        let distinct =
+            operands.iter().filter(|operand| seen.insert(operand.entry.as_ref().map(Arc::as_ptr)));
+        distinct.map(Operand::bytes).sum()
     }
 }
 

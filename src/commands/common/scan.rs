@@ -1,11 +1,10 @@
 //! The options, cursors and replies that SCAN, HSCAN, SSCAN and ZSCAN share.
 
-use super::large_replies::write_from;
+use super::large_replies::{estimate_bytes, write_whole};
 use crate::dispatch::{Ctx, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::glob::Glob;
-use crate::util::worker::block_in_place;
-use crate::value::{CURSOR_BITS, Collection};
+use crate::value::{CURSOR_BITS, Collection, Entry};
 
 /// The MATCH, TYPE and COUNT options of a scan.
 pub struct ScanOptions {
@@ -63,8 +62,12 @@ pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanne
         return Ok(());
     };
     let options = ScanOptions::parse(args.from(3), false)?;
-    let is_slow = options.count > QUICK_ELEMENTS;
-    let write_reply = move |reply: &mut Reply, collection: &T| {
+    let len = ctx.db.peek(&args[1]).map_or(0, Entry::elements);
+    let count = options.count.min(len);
+    if count > QUICK_ELEMENTS {
+        ctx.path.slow_read(estimate_bytes(collection, count, len))?;
+    }
+    write_whole(ctx.reply, ctx.path, |reply| {
         let mark = reply.mark();
         let mut len = 0;
         let mut visit = |name: &[u8], value: Option<&[u8]>| {
@@ -78,14 +81,7 @@ pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanne
         };
         let next = scanner(collection, cursor, options.count, &mut visit);
         reply.insert(mark, |reply| write_page(reply, next.unwrap_or(0), |reply| reply.array(len)));
-    };
-    if is_slow {
-        let view = collection.clone();
-        ctx.reply.defer(0, move |reply| block_in_place(|| write_reply(reply, &view)));
-    } else {
-        write_from(ctx.reply, collection, write_reply);
-    }
-    Ok(())
+    })
 }
 
 /// Writes a scan's reply: the next cursor, and then the array that `write_elements` writes.

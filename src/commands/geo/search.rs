@@ -6,13 +6,15 @@ use super::earth::{Point, Shape};
 use super::geohash;
 use super::request::{Form, SearchOptions, SearchRequest};
 use super::text::{write_distance, write_point};
-use crate::commands::common::large_replies::{is_slow_to_visit, write_from};
+use crate::commands::common::large_replies::{estimate_bytes, is_slow_to_visit, write_whole};
 use crate::commands::common::propagate::propagate_value;
 use crate::commands::sorted_sets::{reading, store, storing};
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, BeginSearch, FindKeys, Flags, KeySpec, Reply, Result};
-use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Boundary, Item, SortedSet};
+
+/// About the fewest hits that are gathered before those beyond COUNT are dropped.
+const SORTED_AT_ONCE: usize = 512;
 
 pub fn commands() -> Vec<Command> {
     let may_store = |name, arity: i32, handler: SlotHandler| {
@@ -104,20 +106,23 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
     };
     match (request.destination, found) {
         (Some(destination), found) => {
-            let result = found.map(|(set, search)| {
-                block_in_place_if(search.is_slow(set), || search.collect(set))
-            });
+            if let Some((set, search)) = &found
+                && search.is_slow(set)
+            {
+                ctx.path.slow_write(search.scratch_bytes(set))?;
+            }
+            let result = found.map(|(set, search)| search.collect(set));
             let event = if form == Form::ByOptions { "geosearchstore" } else { "georadiusstore" };
             store(ctx, &args[destination], result.unwrap_or_default(), event);
             // Distances differ in their last digits between servers, and ties go either way.
             propagate_value(ctx.db, &args[destination]);
         }
-        (None, Some((set, search))) if search.is_slow(set) => {
-            let view = set.clone();
-            ctx.reply.defer(0, move |reply| block_in_place(|| search.write(reply, &view)));
-        }
         (None, Some((set, search))) => {
-            write_from(ctx.reply, set, move |reply, set| search.write(reply, set))
+            if search.is_slow(set) {
+                ctx.path.slow_read(search.scratch_bytes(set))?;
+            }
+            let hits = search.hits(set);
+            write_whole(ctx.reply, ctx.path, |reply| search.write(reply, &hits))?;
         }
         (None, None) => ctx.reply.array(0),
     }
@@ -155,8 +160,18 @@ impl Search {
         Search { centre, shape, unit_metres: unit, options, candidates }
     }
 
+    fn count_candidates(&self) -> usize {
+        self.candidates.iter().map(Range::len).sum()
+    }
+
     fn is_slow(&self, set: &SortedSet) -> bool {
-        is_slow_to_visit(set, self.candidates.iter().map(Range::len).sum(), set.len())
+        is_slow_to_visit(set, self.count_candidates(), set.len())
+    }
+
+    /// Estimates the memory of the hits, and of the result that is made of them.
+    fn scratch_bytes(&self, set: &SortedSet) -> usize {
+        let count = self.count_candidates().min(self.options.count.unwrap_or(usize::MAX));
+        2 * count * size_of::<Hit>() + estimate_bytes(set, count, set.len())
     }
 
     /// Returns the members inside the shape, sorted and limited as the options ask.
@@ -168,13 +183,23 @@ impl Search {
             Some(Hit { name, score, metres })
         });
         let limit = count.unwrap_or(usize::MAX);
-        let mut hits: Vec<_> = inside.take(if any { limit } else { usize::MAX }).collect();
-        if descending == Some(true) {
-            hits.sort_by(|a, b| b.metres.total_cmp(&a.metres));
-        } else if descending.is_some() || (count.is_some() && !any) {
-            hits.sort_by(|a, b| a.metres.total_cmp(&b.metres));
+        let sort_and_limit = |hits: &mut Vec<Hit>| {
+            if descending == Some(true) {
+                hits.sort_by(|a, b| b.metres.total_cmp(&a.metres));
+            } else if descending.is_some() || (count.is_some() && !any) {
+                hits.sort_by(|a, b| a.metres.total_cmp(&b.metres));
+            }
+            hits.truncate(limit);
+        };
+        let mut hits = Vec::new();
+        for hit in inside.take(if any { limit } else { usize::MAX }) {
+            hits.push(hit);
+            // The memory is in proportion to COUNT, however many members are inside.
+            if hits.len() / 2 > limit.max(SORTED_AT_ONCE) {
+                sort_and_limit(&mut hits);
+            }
         }
-        hits.truncate(limit);
+        sort_and_limit(&mut hits);
         hits
     }
 
@@ -186,8 +211,8 @@ impl Search {
         self.hits(set).iter().map(|hit| (hit.name, score(hit))).collect()
     }
 
-    fn write(&self, reply: &mut Reply, set: &SortedSet) {
-        let (hits, options) = (self.hits(set), self.options);
+    fn write(&self, reply: &mut Reply, hits: &[Hit]) {
+        let options = self.options;
         reply.array(hits.len());
         for hit in hits {
             if options.detail_count() > 0 {

@@ -41,14 +41,11 @@ pub fn commands() -> [Command; 3] {
 fn dump(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.read(&args[1]) {
         None => ctx.reply.null(),
-        Some(entry) if entry.memory_bytes() <= QUICK_BYTES => {
-            ctx.reply.bulk_paged(rdb::dump(entry).as_paged())
-        }
         Some(entry) => {
-            let view = entry.clone();
-            ctx.reply.defer(view.memory_bytes(), move |reply| {
-                reply.bulk_paged(block_in_place(|| rdb::dump(&view)).as_paged())
-            });
+            if entry.memory_bytes() > QUICK_BYTES {
+                ctx.path.slow_read(entry.memory_bytes())?;
+            }
+            ctx.reply.bulk_paged(rdb::dump(entry).as_paged());
         }
     }
     Ok(())

@@ -1,10 +1,10 @@
 //! MIGRATE, which moves keys to another server.
 //!
-//! The keys are marked as in flight under their slot's lock, sent from frozen views without the
-//! lock, and deleted under it again once the target has them. Commands on marked keys wait, so none
+//! The keys are locked under their slot's lock, sent from frozen views while the slot is free, and
+//! deleted once the target has them. Commands on locked keys wait, so none
 //! can write to a value that is about to be deleted. Every other command goes on.
 //!
-//! While the slot is migrating, the marks stay until the deletions are durable. A replica that
+//! While the slot is migrating, the keys stay locked until the deletions are durable. A replica that
 //! still had a key would serve it again after a failover, and so undo the writes that ASK had sent
 //! to the target.
 
@@ -19,7 +19,7 @@ use crate::resp::{
     Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Result, cmd,
 };
 use crate::slot::Slot;
-use crate::store::{ConnectionClosed, InDoubtCause, Route, UnansweredMigrate};
+use crate::store::{ConnectionClosed, InDoubtCause, KeyLock, Route, UnansweredMigrate};
 use crate::util::worker::block_in_place;
 
 /// The position of the first argument after the timeout.
@@ -114,21 +114,23 @@ pub fn migrate_with(
     };
     let take_keys = |slot| {
         ctx.locks.with(slot, |db| {
-            let mut entries = Vec::new();
-            for key in key_positions(args).into_iter().map(|position| args.bytes(position)) {
-                // A key that is named twice is in flight the second time, and is sent only once.
-                if let Some(entry) = db.peek(key)
-                    && !db.is_in_flight(key)
-                {
-                    entries.push(entry.clone());
-                    db.set_in_flight(key, true);
-                }
-            }
+            // A key that is named twice is sent only once.
+            let mut seen = HashSet::default();
+            let named = key_positions(args).into_iter().map(|position| args.bytes(position));
+            let entries: Vec<_> = named
+                .filter(|key| seen.insert(*key))
+                .filter_map(|key| db.peek(key).cloned())
+                .collect();
             db.end_command();
-            if entries.is_empty() { None } else { Some((slot, entries)) }
+            if entries.is_empty() {
+                return None;
+            }
+            let lock = KeyLock::from_iter(entries.iter().map(|entry| entry.key()));
+            db.lock_keys(&lock);
+            Some((slot, entries, lock))
         })
     };
-    let Some((slot, entries)) = slot.and_then(take_keys) else {
+    let Some((slot, entries, lock)) = slot.and_then(take_keys) else {
         ctx.reply.status("NOKEY");
         return Ok(());
     };
@@ -150,9 +152,7 @@ pub fn migrate_with(
         });
         let durable =
             if moved.is_empty() { Ok(()) } else { wait_until_deletions_durable(ctx, slot) };
-        ctx.change_slot(slot, |db| {
-            request.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
-        });
+        ctx.change_slot(slot, |db| db.unlock_keys(&lock));
         // These may be the last references to large values.
         drop(request);
         let not_durable = |why| ("ERR", format!("The keys were moved, but {why}"));

@@ -1,8 +1,9 @@
 //! KEYS, SCAN and RANDOMKEY, which go through the slots one at a time.
 
+use crate::commands::common::large_replies::KeyList;
 use crate::commands::common::scan::{ScanOptions, parse_cursor, write_page};
 use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
-use crate::resp::{Args, Categories, Flags, Reply, Result};
+use crate::resp::{Args, Categories, Flags, Result};
 use crate::slot::Slot;
 use crate::store::NodeState;
 use crate::util::glob::Glob;
@@ -35,7 +36,7 @@ pub fn commands() -> [Command; 3] {
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
     let options = ScanOptions { pattern: Glob::new(&args[1]), type_name: None, count: usize::MAX };
     let (_, found) = scan_slots(ctx, 0, options)?;
-    write_keys(ctx.reply, found);
+    found.write(ctx.reply);
     Ok(())
 }
 
@@ -44,7 +45,7 @@ fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
     let cursor = parse_cursor(&args[1])?;
     let options = ScanOptions::parse(args.from(2), true)?;
     let (next, found) = scan_slots(ctx, cursor, options)?;
-    write_page(ctx.reply, next, |reply| write_keys(reply, found));
+    write_page(ctx.reply, next, |reply| found.write(reply));
     Ok(())
 }
 
@@ -53,10 +54,10 @@ fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
 ///
 /// A cursor is a slot number followed by a cursor into that slot's table, 52 bits in all. Each slot
 /// is locked just long enough to take a frozen view.
-fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u64, Vec<Entry>)> {
+fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u64, KeyList)> {
     let store = &ctx.node.store;
     let now = ctx.locks.now();
-    let mut found = Vec::new();
+    let mut found = KeyList::default();
     let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return Ok((0, found)) };
     let cursor_at =
         |slot: Slot, table_cursor: u64| (slot.index() as u64) << CURSOR_BITS | table_cursor;
@@ -69,6 +70,13 @@ fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u
                 .is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
     };
     let is_slow = options.count > QUICK_ELEMENTS && store.totals().keys > QUICK_ELEMENTS as u64;
+    let _permit = if is_slow {
+        ctx.reserve_scratch(
+            options.count.min(store.totals().keys as usize) * KeyList::BYTES_PER_KEY,
+        )?
+    } else {
+        None
+    };
     let next = block_in_place_if(is_slow, || {
         let mut budget = options.count;
         for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
@@ -81,7 +89,7 @@ fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u
             let rest = view.scan(table_cursor, budget, |entry| {
                 budget = budget.saturating_sub(1);
                 if is_wanted(entry) {
-                    found.push(entry.clone());
+                    found.push(entry.key());
                 }
             });
             if let Some(table_cursor) = rest {
@@ -91,11 +99,6 @@ fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u
         Ok(0)
     });
     next.map(|next| (next, found))
-}
-
-fn write_keys(reply: &mut Reply, entries: Vec<Entry>) {
-    reply.array(entries.len());
-    reply.stream_items(entries, |reply, entry| reply.bulk(entry.key()));
 }
 
 /// RANDOMKEY

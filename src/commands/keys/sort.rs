@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, is_slow};
-use crate::resp::{
-    Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Reply, Result,
-};
+use crate::resp::{Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Result};
 use crate::store::EventClass;
 use crate::util::number::{is_decimal, parse_double};
-use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Item, ItemBytes, List, Payload, Value};
+
+/// The memory that sorting takes for each element, besides its bytes.
+const SCRATCH_BYTES_PER_ELEMENT: usize = 64;
 
 pub fn commands() -> [Command; 2] {
     let sorting = |command: Command, finder| {
@@ -132,47 +132,35 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         options.alpha = true;
     }
     let (count, bytes) = size_to_read(&source, source_bytes, options)?;
-    let is_slow = is_slow(count, bytes);
+    if is_slow(count, bytes) {
+        let scratch_bytes = count * SCRATCH_BYTES_PER_ELEMENT + bytes;
+        match options.destination {
+            Some(_) => ctx.path.slow_write(scratch_bytes)?,
+            None => ctx.path.slow_read(scratch_bytes)?,
+        }
+    }
+    let result = sorted(&source, options)?;
     if let Some(destination) = options.destination {
         let mut list = List::default();
-        block_in_place_if(is_slow, || -> Result {
-            for element in sorted(&source, options)? {
-                list.insert(list.len(), &element, ctx.settings.list_limits());
-            }
-            Ok(())
-        })?;
+        for element in result {
+            list.insert(list.len(), &element, ctx.settings.list_limits());
+        }
         ctx.reply.integer(list.len());
         ctx.db.set_collection(&args[destination], list, EventClass::LIST.event("sortstore"));
         // A replica that runs a newer Redis or Valkey refuses numbers that are not decimal.
         let has_non_decimal =
             || elements(&source, 0..count).any(|element| !is_decimal(&element.bytes()));
-        if ctx.db.is_propagating()
-            && options.is_numeric()
-            && block_in_place_if(is_slow, has_non_decimal)
-        {
+        if ctx.db.is_propagating() && options.is_numeric() && has_non_decimal() {
             propagate_value(ctx.db, &args[destination]);
         }
-    } else if is_slow {
-        let bytes = if options.limit.is_some() { 0 } else { bytes };
-        ctx.reply.defer(bytes, move |reply| match block_in_place(|| sorted(&source, options)) {
-            Ok(elements) => write_elements(reply, elements),
-            Err(error) => reply.error(error.to_string().as_bytes()),
-        });
     } else {
-        write_elements(ctx.reply, sorted(&source, options)?);
+        ctx.reply.array(result.len());
+        for element in result {
+            ctx.reply.bulk(element);
+            ctx.reply.seal_if_full();
+        }
     }
     Ok(())
-}
-
-fn write_elements(reply: &mut Reply, elements: Vec<Vec<u8>>) {
-    reply.array(elements.len());
-    let bytes = elements.iter().map(Vec::len).sum();
-    let mut elements = elements.into_iter();
-    reply.stream(bytes, move |reply| {
-        let Some(element) = elements.next() else { return false };
-        block_in_place_if(is_slow(1, element.len()), || reply.bulk(element));
-        true
-    });
 }
 
 /// Returns how many elements the command has to read, and about how many bytes. Without sorting

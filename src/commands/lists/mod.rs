@@ -161,17 +161,23 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
         }
     }
     let unlimited_if_zero = |limit| if limit == 0 { usize::MAX } else { limit };
+    let most_matches = count.map_or(1, unlimited_if_zero);
     let search = |list: &List| {
         let wanted = Item::packed(&args[2]);
         let examined = in_direction(0..list.len(), rank < 0)
             .zip(in_direction(list.iter(), rank < 0))
             .take(unlimited_if_zero(max_len));
         let matches = examined.filter(|(_, element)| *element == wanted).map(|(index, _)| index);
-        let matches =
-            matches.skip(rank.unsigned_abs() as usize - 1).take(count.map_or(1, unlimited_if_zero));
-        block_in_place_if(is_slow_to_search(list), || matches.collect::<Vec<_>>())
+        matches.skip(rank.unsigned_abs() as usize - 1).take(most_matches).collect::<Vec<_>>()
     };
-    let indexes = ctx.db.read_as::<List>(&args[1])?.map(search).unwrap_or_default();
+    let list = ctx.db.read_as::<List>(&args[1])?;
+    if let Some(list) = list
+        && is_slow_to_search(list)
+        && unlimited_if_zero(max_len) > QUICK_SEARCH_ELEMENTS
+    {
+        ctx.path.slow_read(most_matches.min(list.len()) * size_of::<usize>())?;
+    }
+    let indexes = list.map(search).unwrap_or_default();
     match count {
         Some(_) => ctx.reply.array(indexes.len()),
         None if indexes.is_empty() => ctx.reply.null(),
@@ -198,10 +204,11 @@ fn lset(ctx: &mut Ctx, args: Args) -> Result {
 fn linsert(ctx: &mut Ctx, args: Args) -> Result {
     let offset = args.choice(2, &[("BEFORE", 0), ("AFTER", 1)])?;
     let pivot = Item::packed(&args[3]);
+    if ctx.db.peek_as(&args[1])?.is_some_and(is_slow_to_search) {
+        ctx.path.slow_write(0)?;
+    }
     let answer = ctx.db.edit(&args[1], |list: &mut List| {
-        let found = block_in_place_if(is_slow_to_search(list), || {
-            list.iter().position(|element| element == pivot)
-        });
+        let found = list.iter().position(|element| element == pivot);
         match found {
             Some(index) => {
                 list.insert(index + offset, &args[4], ctx.settings.list_limits());
@@ -220,11 +227,11 @@ fn linsert(ctx: &mut Ctx, args: Args) -> Result {
 fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     let count = args.integer(2)?;
     let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
+    if ctx.db.peek_as(&args[1])?.is_some_and(is_slow_to_search) {
+        ctx.path.slow_write(0)?;
+    }
     let removed = ctx.db.edit(&args[1], |list: &mut List| {
-        let is_slow = is_slow_to_search(list);
-        let removed = block_in_place_if(is_slow, || {
-            list.remove_equal(&args[3], limit, count < 0, ctx.settings.list_limits())
-        });
+        let removed = list.remove_equal(&args[3], limit, count < 0, ctx.settings.list_limits());
         (removed, EventClass::LIST.event("lrem").when(removed > 0))
     })?;
     ctx.reply.integer(removed);
@@ -236,13 +243,16 @@ fn ltrim(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
     ctx.db.edit(&args[1], |list: &mut List| {
         let kept = index_range(start, stop, list.len());
-        block_in_place_if(is_slow_to_remove(list, list.len() - kept.len()), || {
-            list.remove(kept.end..list.len(), ctx.settings.list_limits());
-            list.remove(0..kept.start, ctx.settings.list_limits());
-        });
+        if is_slow_to_remove(list, list.len() - kept.len())
+            && let Err(slow) = ctx.path.slow_write(0)
+        {
+            return (Err(slow), None);
+        }
+        list.remove(kept.end..list.len(), ctx.settings.list_limits());
+        list.remove(0..kept.start, ctx.settings.list_limits());
         // As in Redis, it counts as a change even if it removes nothing.
-        ((), Some(EventClass::LIST.event("ltrim")))
-    })?;
+        (Ok(()), Some(EventClass::LIST.event("ltrim")))
+    })??;
     ctx.reply.ok();
     Ok(())
 }

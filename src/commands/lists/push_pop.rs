@@ -10,7 +10,6 @@ use crate::commands::common::{MultiPop, NOT_POSITIVE, choose_key, deadline_in_se
 use crate::dispatch::{Command, Ctx, SlotHandler, is_slow};
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, cmd};
 use crate::store::EventClass;
-use crate::util::worker::block_in_place_if;
 use crate::value::List;
 
 pub fn commands() -> [Command; 14] {
@@ -147,17 +146,21 @@ fn pop_with(
     count: usize,
     write: impl FnOnce(&mut Reply, &List, Range<usize>),
 ) -> Result {
-    Ok(ctx.db.edit(key, |list: &mut List| {
+    ctx.db.edit(key, |list: &mut List| {
         let range = end.range(list, count);
+        if count > 1
+            && is_slow_to_remove(list, range.len())
+            && let Err(slow) = ctx.path.slow_write(0)
+        {
+            return (Err(slow), None);
+        }
         let event = EventClass::LIST
             .event(if end == Left { "lpop" } else { "rpop" })
             .when(!range.is_empty());
-        block_in_place_if(count > 1 && is_slow_to_remove(list, range.len()), || {
-            write(ctx.reply, list, range.clone());
-            list.remove(range, ctx.settings.list_limits());
-        });
-        ((), event)
-    })?)
+        write(ctx.reply, list, range.clone());
+        list.remove(range, ctx.settings.list_limits());
+        (Ok(()), event)
+    })?
 }
 
 /// LPUSH key element...
@@ -246,15 +249,16 @@ fn move_element(
         return Ok(());
     };
     let element = element.bytes();
-    let is_slow = is_slow(1, element.len());
-    let element = block_in_place_if(is_slow, || element.to_vec());
-    block_in_place_if(is_slow, || {
-        ctx.reply.bulk(&element);
-        // The push comes first. It checks the destination's type before anything is removed, and
-        // keeps a list of one element from being deleted when it is moved onto itself.
-        push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
-        pop_with(ctx, &args[1], from, 1, |_, _, _| {})
-    })?;
+    if is_slow(1, element.len()) {
+        // It is copied for the move, for the reply and into the destination.
+        ctx.path.slow_write(3 * element.len())?;
+    }
+    let element = element.to_vec();
+    ctx.reply.bulk(&element);
+    // The push comes first. It checks the destination's type before anything is removed, and keeps
+    // a list of one element from being deleted when it is moved onto itself.
+    push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
+    pop_with(ctx, &args[1], from, 1, |_, _, _| {})?;
     ctx.db.propagate(|| cmd!["LMOVE", &args[1], &args[2], from.keyword(), to.keyword()]);
     Ok(())
 }

@@ -1,15 +1,12 @@
 //! FCALL and FUNCTION.
 
-use std::time::Duration;
-
 use super::{has_flush_mode, key_count, kill, refuse, with_read_only_form};
 use crate::commands::fields::text_field;
 use crate::dispatch::{Command, NodeCtx, Script};
 use crate::memory::lazyfree;
 use crate::rdb;
-use crate::resp::{Args, Error, Flags, Parse, Reply, Result, ScriptKind, WaitReason, cmd, shown};
+use crate::resp::{Args, Error, Flags, Lock, Parse, Reply, Result, ScriptKind, cmd, shown};
 use crate::scripting::{Library, RestorePolicy};
-use crate::store::LOCK_TIMEOUT;
 use crate::util::glob::Glob;
 use crate::util::worker::block_in_place;
 
@@ -67,20 +64,21 @@ fn fcall(ctx: &mut NodeCtx, args: Args) -> Result {
     let script =
         Script { kind: ScriptKind::Function, name, needs: &function.needs, args, key_count };
     script.lock(ctx)?;
-    let locked = match library.try_lock_for(LOCK_TIMEOUT) {
-        Some(locked) => locked,
+    let locked = match ctx.locks.check_turn(Lock::Library).and_then(|()| library.try_lock()) {
+        Ok(locked) => locked,
         // A transaction has the multi-slot lock, so whoever has locked the library needs no slot
         // that is held here, and waiting cannot deadlock.
-        None if ctx.nested => block_in_place(|| library.try_lock_for(Duration::MAX))
-            .ok_or(Error::Wait(WaitReason::Lock))?,
-        None => {
+        Err(_) if ctx.nested => block_in_place(|| library.lock()),
+        Err(busy) => {
             let is_sibling =
                 |name: &[u8]| library.functions.iter().any(|other| other.name.as_bytes() == name);
             scripts.running.refuse_if_overdue(|run| is_sibling(&run.name))?;
-            return Err(Error::Wait(WaitReason::Lock));
+            return Err(busy.into());
         }
     };
-    script.run(ctx, |call| locked.run(function, call))
+    let result = script.run(ctx, |call| locked.run(function, call));
+    library.after_unlock(&ctx.node.store.waits);
+    result
 }
 
 /// FUNCTION LOAD [REPLACE] code

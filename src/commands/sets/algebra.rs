@@ -6,9 +6,8 @@ use super::write_members;
 use crate::commands::common::operands::{Operand, Operator, difference};
 use crate::config::Settings;
 use crate::dispatch::{Command, Ctx, SlotHandler};
-use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
+use crate::resp::{Args, Error, Flags, Parse, Result};
 use crate::store::EventClass;
-use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Item, Set};
 
 pub fn commands() -> [Command; 7] {
@@ -115,19 +114,8 @@ impl SetOperation {
         result
     }
 
-    /// Calls `write` for the reply: at once or, if that is slow, after the slot's lock is released.
-    fn reply(
-        self,
-        ctx: &mut Ctx,
-        write: impl FnOnce(&mut Reply, &SetOperation, &Settings) + Send + 'static,
-    ) {
-        if self.is_slow() {
-            let settings = ctx.settings.clone();
-            let bytes = self.operator.min_result_bytes(&self.sets);
-            ctx.reply.defer(bytes, move |reply| block_in_place(|| write(reply, &self, &settings)));
-        } else {
-            write(ctx.reply, &self, ctx.settings);
-        }
+    fn max_result_bytes(&self) -> usize {
+        self.operator.max_result_bytes(&self.sets)
     }
 }
 
@@ -136,9 +124,10 @@ impl SetOperation {
 /// SDIFF key...
 fn reply_with_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
     let operation = SetOperation::read(ctx, operator, args.from(1).iter())?;
-    operation.reply(ctx, |reply, operation, settings| {
-        write_members(reply, &operation.evaluate(settings))
-    });
+    if operation.is_slow() {
+        ctx.path.slow_read(operation.max_result_bytes())?;
+    }
+    write_members(ctx.reply, &operation.evaluate(ctx.settings));
     Ok(())
 }
 
@@ -147,7 +136,10 @@ fn reply_with_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
 /// SDIFFSTORE destination key...
 fn store_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
     let operation = SetOperation::read(ctx, operator, args.from(2).iter())?;
-    let result = block_in_place_if(operation.is_slow(), || operation.evaluate(ctx.settings));
+    if operation.is_slow() {
+        ctx.path.slow_write(operation.max_result_bytes())?;
+    }
+    let result = operation.evaluate(ctx.settings);
     let event = match operator {
         Operator::Union => "sunionstore",
         Operator::Intersection => "sinterstore",
@@ -174,8 +166,9 @@ fn sintercard(ctx: &mut Ctx, args: Args) -> Result {
     let limit = if limit == 0 { usize::MAX } else { limit };
     let operation =
         SetOperation::read(ctx, Operator::Intersection, args.from(2).iter().take(numkeys))?;
-    operation.reply(ctx, move |reply, operation, _| {
-        reply.integer(operation.members().take(limit).count())
-    });
+    if operation.is_slow() {
+        ctx.path.slow_read(0)?;
+    }
+    ctx.reply.integer(operation.members().take(limit).count());
     Ok(())
 }

@@ -4,14 +4,13 @@ mod algebra;
 
 use super::common::NOT_POSITIVE;
 use super::common::elements::{sample, write_all};
-use super::common::large_replies::is_slow_to_visit;
+use super::common::large_replies::{estimate_bytes, is_slow_to_visit};
 use super::common::scan::scan_collection;
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{
     Arg, Args, ELEMENTS_PER_COMMAND, Error, Flags, Group, Parse, Reply, Result, cmd,
 };
 use crate::store::{Event, EventClass};
-use crate::util::worker::block_in_place_if;
 use crate::value::Set;
 
 const SADD: Event = EventClass::SET.event("sadd");
@@ -99,23 +98,30 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
         };
         set.remove(&member);
         reply.bulk(&member);
+        reply.seal_if_full();
         if is_propagating {
             popped_members.push(member);
         }
     };
     ctx.db.edit(key, |set: &mut Set| {
         let popped = set.len().min(count.unwrap_or(1));
-        let is_slow = is_slow_to_visit(set, popped, set.len());
+        let takes_all = count.is_some() && popped == set.len();
+        if !takes_all
+            && is_slow_to_visit(set, popped, set.len())
+            && let Err(slow) = ctx.path.slow_write(estimate_bytes(set, popped, set.len()))
+        {
+            return (Err(slow), None);
+        }
         match count {
-            Some(_) if popped == set.len() => write_members(ctx.reply, &std::mem::take(set)),
+            Some(_) if takes_all => write_members(ctx.reply, &std::mem::take(set)),
             Some(_) => {
                 ctx.reply.set(popped);
-                block_in_place_if(is_slow, || (0..popped).for_each(|_| pop_one(ctx.reply, set)));
+                (0..popped).for_each(|_| pop_one(ctx.reply, set));
             }
-            None => block_in_place_if(is_slow, || pop_one(ctx.reply, set)),
+            None => pop_one(ctx.reply, set),
         }
-        ((), EventClass::SET.event("spop").when(popped > 0))
-    })?;
+        (Ok(()), EventClass::SET.event("spop").when(popped > 0))
+    })??;
     propagate_popped(ctx, key, popped_members);
     Ok(())
 }
@@ -127,13 +133,10 @@ fn propagate_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
         if members.is_empty() {
             emit(&cmd!["UNLINK", key]);
         }
-        block_in_place_if(members.len() > ELEMENTS_PER_COMMAND, || {
-            for batch in members.chunks(ELEMENTS_PER_COMMAND) {
-                let members = batch.iter().map(|member| Arg::from(&member[..]));
-                emit(&cmd!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
-            }
-            drop(members);
-        });
+        for batch in members.chunks(ELEMENTS_PER_COMMAND) {
+            let members = batch.iter().map(|member| Arg::from(&member[..]));
+            emit(&cmd!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
+        }
     });
 }
 

@@ -1,10 +1,9 @@
 //! ZADD and ZINCRBY.
 
-use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS};
+use crate::dispatch::{Command, Ctx};
 use crate::resp::{Arg, Args, Error, Flags, Parse, Result, cmd};
 use crate::store::EventClass;
 use crate::util::number::Double;
-use crate::util::worker::block_in_place_if;
 use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {
@@ -114,7 +113,7 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
         let event = EventClass::ZSET.event(if increments { "zincr" } else { "zadd" });
         ((), event.when(changed > 0))
     };
-    block_in_place_if(members.len() > QUICK_ELEMENTS, || ctx.db.edit(key, add_all))?;
+    ctx.db.edit(key, add_all)?;
     // The scores are formatted anew, since newer Redis and Valkey refuse some spellings.
     ctx.db.propagate(|| {
         let mut command = Vec::with_capacity(2 * members.len() + 4);

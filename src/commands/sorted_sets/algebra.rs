@@ -5,9 +5,8 @@ use super::storing;
 use crate::commands::common::operands::{Operand, Operator, difference};
 use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, SlotHandler};
-use crate::resp::{Args, Error, Flags, Parse, Reply, Result, shown};
+use crate::resp::{Args, Error, Flags, Parse, Result, shown};
 use crate::util::number::{is_decimal, parse_double};
-use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Scored, SortedSet};
 
 pub fn commands() -> Vec<Command> {
@@ -47,24 +46,22 @@ pub fn commands() -> Vec<Command> {
 /// ZDIFF numkeys key... [WITHSCORES]
 fn reply_with_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
     let operation = SortedSetOperation::parse(ctx, args, operator, Output::Members)?;
-    operation.reply(ctx.reply, |operation, reply| {
-        let result = operation.result();
-        ReplyFormat::for_protocol(operation.with_scores, reply).write(
-            reply,
-            &result,
-            0..result.len(),
-            false,
-        );
-    });
+    if operation.is_slow() {
+        ctx.path.slow_read(operation.max_result_bytes())?;
+    }
+    let result = operation.result();
+    let format = ReplyFormat::for_protocol(operation.with_scores, ctx.reply);
+    format.write(ctx.reply, &result, 0..result.len(), false);
     Ok(())
 }
 
 /// ZINTERCARD numkeys key... [LIMIT limit]
 fn zintercard(ctx: &mut Ctx, args: Args) -> Result {
     let operation = SortedSetOperation::parse(ctx, args, Operator::Intersection, Output::Count)?;
-    operation.reply(ctx.reply, |operation, reply| {
-        reply.integer(operation.intersection().take(operation.limit).count())
-    });
+    if operation.is_slow() {
+        ctx.path.slow_read(0)?;
+    }
+    ctx.reply.integer(operation.intersection().take(operation.limit).count());
     Ok(())
 }
 
@@ -73,8 +70,10 @@ fn zintercard(ctx: &mut Ctx, args: Args) -> Result {
 /// ZDIFFSTORE destination numkeys key...
 fn store_result(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> Result {
     let operation = SortedSetOperation::parse(ctx, args, operator, Output::Store)?;
-    let result = block_in_place_if(operation.is_slow(), || operation.result());
-    store(ctx, &args[1], result, event);
+    if operation.is_slow() {
+        ctx.path.slow_write(operation.max_result_bytes())?;
+    }
+    store(ctx, &args[1], operation.result(), event);
     if ctx.db.is_propagating()
         && (operation.has_non_decimal_weight || operation.may_differ_on_replica())
     {
@@ -198,14 +197,8 @@ impl SortedSetOperation {
         self.operator.is_slow(&self.sources)
     }
 
-    /// Calls `write` for the reply: at once or, if that is slow, after the slot's lock is released.
-    fn reply(self, reply: &mut Reply, write: fn(&SortedSetOperation, &mut Reply)) {
-        if self.is_slow() {
-            let bytes = self.operator.min_result_bytes(&self.sources);
-            reply.defer(bytes, move |reply| block_in_place(|| write(&self, reply)));
-        } else {
-            write(&self, reply);
-        }
+    fn max_result_bytes(&self) -> usize {
+        self.operator.max_result_bytes(&self.sources)
     }
 
     fn result(&self) -> SortedSet {

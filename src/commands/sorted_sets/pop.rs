@@ -3,11 +3,10 @@
 use std::ops::Range;
 
 use super::output::{ReplyFormat, take_ranks};
-use super::range::remove_range;
+use super::range::check_removal;
 use crate::clients::BlockSpec;
-use crate::commands::common::large_replies::write_from;
 use crate::commands::common::{MultiPop, NOT_POSITIVE, choose_key, deadline_in_seconds};
-use crate::dispatch::{Command, Ctx, SlotHandler};
+use crate::dispatch::{Command, Ctx, SlotHandler, is_slow};
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, cmd};
 use crate::store::EventClass;
 use crate::value::SortedSet;
@@ -87,11 +86,15 @@ fn bzpop(ctx: &mut Ctx, args: Args, end: ScoreEnd) -> Result {
         ctx.block = Some(BlockSpec::on::<SortedSet>(keys, deadline));
         return Ok(());
     };
+    if let Some(set) = ctx.db.peek_as::<SortedSet>(key)? {
+        let ranks = take_ranks(&mut (0..set.len()), 1, end == ScoreEnd::Max);
+        let bytes = set.range(ranks, false).map(|(name, _)| name.bytes().len()).sum();
+        if is_slow(1, bytes) {
+            ctx.path.slow_write(bytes)?;
+        }
+    }
     pop(ctx, key, end, 1, |reply, set, ranks| {
-        write_from(reply, set, move |reply, set| {
-            set.range(ranks.clone(), false)
-                .for_each(|member| ReplyFormat::Flat.write_one(reply, member));
-        });
+        set.range(ranks, false).for_each(|member| ReplyFormat::Flat.write_one(reply, member));
     })
 }
 
@@ -121,10 +124,13 @@ fn pop(
     let event = EventClass::ZSET.event(if end == ScoreEnd::Max { "zpopmax" } else { "zpopmin" });
     ctx.db.edit(key, |set: &mut SortedSet| {
         let ranks = take_ranks(&mut (0..set.len()), count, end == ScoreEnd::Max);
+        if let Err(slow) = check_removal(ctx.path, set, ranks.len()) {
+            return (Err(slow), None);
+        }
         write(ctx.reply, set, ranks.clone());
-        let removed = remove_range(set, ranks);
-        ((), event.when(removed > 0))
-    })?;
+        set.remove_range(ranks.clone());
+        (Ok(()), event.when(!ranks.is_empty()))
+    })??;
     ctx.db.propagate(|| cmd![if end == ScoreEnd::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
     Ok(())
 }

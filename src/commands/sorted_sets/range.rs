@@ -6,12 +6,11 @@ use std::ops::Range;
 use super::output::{ReplyFormat, store, take_ranks};
 use super::{reading, storing};
 use crate::commands::common::index_range;
-use crate::commands::common::large_replies::is_slow_to_visit;
-use crate::dispatch::{Command, Ctx, SlotHandler};
+use crate::commands::common::large_replies::{estimate_bytes, is_slow_to_visit};
+use crate::dispatch::{Command, Ctx, Path, SlotHandler};
 use crate::resp::{Arg, Args, Error, Flags, Parse, Result, cmd};
 use crate::store::EventClass;
 use crate::util::number::parse_double;
-use crate::util::worker::block_in_place_if;
 use crate::value::{Boundary, SortedSet};
 
 pub fn commands() -> Vec<Command> {
@@ -86,17 +85,18 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
     let mut stored_ranks = 0..0;
     if let Some(set) = ctx.db.read_as::<SortedSet>(&args[2])? {
         let ranks = query.ranks(set);
+        if is_slow_to_visit(set, ranks.len(), set.len()) {
+            ctx.path.slow_write(estimate_bytes(set, ranks.len(), set.len()))?;
+        }
         stored_ranks = ranks.clone();
         // Redis chooses the encoding beforehand only for a range of ranks. The choice shows in
         // whether a score of -0 keeps its sign.
         if matches!(query.spec, RangeSpec::Indexes(..)) {
             result.reserve(ranks.len(), ctx.settings.sorted_set_limits());
         }
-        block_in_place_if(is_slow_to_visit(set, ranks.len(), set.len()), || {
-            for (name, score) in set.range(ranks, query.reverse) {
-                result.update(&name.bytes(), ctx.settings.sorted_set_limits(), |_| Some(score));
-            }
-        });
+        for (name, score) in set.range(ranks, query.reverse) {
+            result.update(&name.bytes(), ctx.settings.sorted_set_limits(), |_| Some(score));
+        }
     }
     store(ctx, &args[1], result, "zrangestore");
     propagate_by_rank(ctx, &["ZRANGESTORE".as_bytes(), &args[1], &args[2]], stored_ranks);
@@ -128,21 +128,26 @@ fn remove(ctx: &mut Ctx, args: Args, by: RangeBy, event: &'static str) -> Result
     let spec = RangeSpec::parse(args.from(2), by, false)?;
     let ranks = ctx.db.edit(&args[1], |set: &mut SortedSet| {
         let ranks = spec.ranks(set);
-        let removed = remove_range(set, ranks.clone());
-        (ranks, EventClass::ZSET.event(event).when(removed > 0))
-    })?;
+        if let Err(slow) = check_removal(ctx.path, set, ranks.len()) {
+            return (Err(slow), None);
+        }
+        set.remove_range(ranks.clone());
+        let event = EventClass::ZSET.event(event).when(!ranks.is_empty());
+        (Ok(ranks), event)
+    })??;
     ctx.reply.integer(ranks.len());
     propagate_by_rank(ctx, &["ZREMRANGEBYRANK".as_bytes(), &args[1]], ranks);
     Ok(())
 }
 
-/// Removes the members at `ranks`, and returns how many there were.
-pub fn remove_range(set: &mut SortedSet, ranks: Range<usize>) -> usize {
-    let count = ranks.len();
-    let kept = set.len() - count;
-    let is_slow = is_slow_to_visit(set, count.min(kept), set.len());
-    block_in_place_if(is_slow, || set.remove_range(ranks));
-    count
+/// Asks for the slow path if removing `count` members needs it. When most go, the rest are copied
+/// instead.
+pub fn check_removal(path: Path, set: &SortedSet, count: usize) -> Result {
+    let visited = count.min(set.len() - count);
+    if is_slow_to_visit(set, visited, set.len()) {
+        return path.slow_write(estimate_bytes(set, visited, set.len()));
+    }
+    Ok(())
 }
 
 /// What the two ends of a range are compared with.

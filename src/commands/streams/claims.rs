@@ -1,11 +1,10 @@
 //! XCLAIM and XAUTOCLAIM, which give pending entries to another consumer.
 
 use super::replies::{write_entries, write_ids};
-use super::{ConsumerNames, SLOW_ENTRIES, groups, ids, propagate};
+use super::{ConsumerNames, PENDING_ENTRY_BYTES, SLOW_ENTRIES, groups, ids, propagate};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::util::time::UnixMillis;
-use crate::util::worker::block_in_place_if;
 use crate::value::stream::{ConsumerKey, Group, Log, StreamId};
 
 /// The number of pending entries that XAUTOCLAIM examines for each one that COUNT lets it claim.
@@ -89,19 +88,20 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
     }
     let pending = groups::find(ctx.db, names.key, names.group, "")?.pending().len();
     let attempts = pending.min(limit * ATTEMPTS_PER_CLAIM);
+    if attempts > SLOW_ENTRIES {
+        ctx.path.slow_write(pending.min(limit) * PENDING_ENTRY_BYTES)?;
+    }
     let cursor = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         let first_pending =
             |group: &Group, ids| group.pending().range(ids).next().map(|(id, _)| *id);
-        block_in_place_if(attempts > SLOW_ENTRIES, || {
-            for _ in 0..attempts {
-                if claim.claimed.len() + claim.deleted.len() >= limit {
-                    break;
-                }
-                let Some(id) = first_pending(group, ids.clone()) else { break };
-                claim.try_claim(id, group, log, consumer);
-                ids = id.greater_ids();
+        for _ in 0..attempts {
+            if claim.claimed.len() + claim.deleted.len() >= limit {
+                break;
             }
-        });
+            let Some(id) = first_pending(group, ids.clone()) else { break };
+            claim.try_claim(id, group, log, consumer);
+            ids = id.greater_ids();
+        }
         first_pending(group, ids).unwrap_or(StreamId::ZERO)
     })?;
     claim.propagate(ctx, names);
@@ -172,7 +172,7 @@ impl Claim {
     }
 
     fn propagate(&self, ctx: &mut Ctx, names: ConsumerNames) {
-        propagate::claims(ctx.db, names, self.claimed.len(), |_| self.claimed.clone());
+        propagate::claims(ctx.db, names, |_| self.claimed.clone());
         propagate::acknowledged(ctx.db, names, &self.deleted);
     }
 

@@ -2,11 +2,10 @@
 
 use super::replies::EntryRange;
 use super::{SLOW_ENTRIES, ids};
-use crate::dispatch::Ctx;
+use crate::dispatch::{Ctx, Path};
 use crate::resp::{Arg, Args, Error, Parse, Result, cmd};
 use crate::store::{Event, EventClass, SlotGuard};
 use crate::util::time::UnixMillis;
-use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Log, Stream, StreamId, Threshold, Trim};
 
 const XTRIM: Event = EventClass::STREAM.event("xtrim");
@@ -37,10 +36,13 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     }
     let now = ctx.db.now();
     let (id, trimmed) = ctx.db.edit(key, |stream: &mut Stream| {
+        if let Err(slow) = check_trim(ctx.path, stream.log(), trim) {
+            return (Err(slow), None);
+        }
         let added = id.after(stream.log().last_id, now).map(|id| {
             let log = stream.log_mut();
             log.append(id, fields.iter(), ctx.settings.stream_limits());
-            (id, trim.map_or(0, |trim| trim_log(log, trim)))
+            (id, trim.map_or(0, |trim| log.trim(trim)))
         });
         let event = EventClass::STREAM.event("xadd").when(added.is_ok());
         (added, event)
@@ -66,9 +68,12 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
 pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
     let trim = AddOrTrimOptions::parse(ctx, args, false)?.trim;
     let trimmed = ctx.db.edit(&args[1], |stream: &mut Stream| {
-        let trimmed = trim.map_or(0, |trim| trim_log(stream.log_mut(), trim));
-        (trimmed, XTRIM.when(trimmed > 0))
-    })?;
+        if let Err(slow) = check_trim(ctx.path, stream.log(), trim) {
+            return (Err(slow), None);
+        }
+        let trimmed = trim.map_or(0, |trim| stream.log_mut().trim(trim));
+        (Ok(trimmed), XTRIM.when(trimmed > 0))
+    })??;
     ctx.db.propagate_each(|db, emit| {
         emit(&[cmd!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
     });
@@ -76,11 +81,12 @@ pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-/// Trims a stream's entries, and returns how many it removed. Whole nodes are dropped at once, so
-/// it is the number of nodes that decides whether this is slow.
-fn trim_log(log: &mut Log, trim: Trim) -> usize {
+/// Asks for the slow path if a trim needs it. Whole nodes are dropped at once, so it is the number
+/// of nodes that decides.
+fn check_trim(path: Path, log: &Log, trim: Option<Trim>) -> Result {
+    let Some(trim) = trim else { return Ok(()) };
     if log.nodes().len() <= SLOW_ENTRIES {
-        return log.trim(trim);
+        return Ok(());
     }
     let nodes = match trim.threshold {
         Threshold::MaxLen(max) => {
@@ -91,7 +97,7 @@ fn trim_log(log: &mut Log, trim: Trim) -> usize {
             log.nodes().range(StreamId::ZERO..=min).take(SLOW_ENTRIES + 1).count()
         }
     };
-    block_in_place_if(nodes > SLOW_ENTRIES, || log.trim(trim))
+    if nodes > SLOW_ENTRIES { path.slow_write(0) } else { Ok(()) }
 }
 
 /// Returns the MAXLEN option to propagate for a trim. It gives the stream's present length, so that

@@ -7,7 +7,6 @@ use super::{ConsumerNames, SLOW_ENTRIES, ids};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::store::{Event, EventClass, SlotGuard};
-use crate::util::worker::block_in_place_if;
 use crate::value::stream::{ConsumerKey, Group, Log, Stream, StreamId};
 
 const NEW_CONSUMER: Event = EventClass::STREAM.event("xgroup-createconsumer").quiet();
@@ -168,9 +167,15 @@ pub fn create_consumer(ctx: &mut Ctx, args: Args) -> Result {
 /// XGROUP DELCONSUMER key group consumer
 pub fn delete_consumer(ctx: &mut Ctx, args: Args) -> Result {
     let group = find_for_subcommand(existing_stream(ctx.db, args)?, args)?;
-    let is_slow = group.pending().len() > SLOW_ENTRIES;
+    if group
+        .consumers()
+        .get(&args[4])
+        .is_some_and(|consumer| consumer.pending_ids().len() > SLOW_ENTRIES)
+    {
+        ctx.path.slow_write(0)?;
+    }
     let dropped = edit(ctx.db, &args[2], &args[3], |group, _| {
-        let dropped = block_in_place_if(is_slow, || group.remove_consumer(&args[4]));
+        let dropped = group.remove_consumer(&args[4]);
         (dropped, EventClass::STREAM.event("xgroup-delconsumer").quiet().when(dropped.is_some()))
     })?;
     ctx.reply.integer(dropped.unwrap_or(0));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::replies::{EntryRange, PendingRange, write_entry};
 use super::{groups, ids};
-use crate::commands::common::large_replies::write_from;
+use crate::commands::common::large_replies::write_whole;
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::time::UnixMillis;
@@ -13,8 +13,8 @@ use crate::value::stream::{Consumer, Group, Log, Stream, StreamId};
 /// XPENDING key group [[IDLE milliseconds] start end count [consumer]]
 pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     if args.len() == 3 {
-        write_from(ctx.reply, groups::find(ctx.db, &args[1], &args[2], "")?, write_summary);
-        return Ok(());
+        let group = groups::find(ctx.db, &args[1], &args[2], "")?;
+        return write_whole(ctx.reply, ctx.path, |reply| write_summary(reply, group));
     }
     if !(6..=9).contains(&args.len()) {
         return Err(Error::Syntax);
@@ -36,6 +36,9 @@ pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     let consumer = consumer.flatten();
     let delivered_by = if min_idle > 0 { delivered_by } else { None };
     let range = PendingRange { group, consumer, ids, delivered_by, limit };
+    if range.is_slow_to_count() {
+        ctx.path.slow_read(0)?;
+    }
     range.write(ctx.reply, move |reply, id, pending| {
         reply.array(4);
         reply.bulk(id.text());
@@ -47,7 +50,7 @@ pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 /// Writes XPENDING's summary: the count, the least and greatest ID, and each consumer's count.
-fn write_summary(reply: &mut Reply, group: &Arc<Group>) {
+fn write_summary(reply: &mut Reply, group: &Group) {
     let pending = group.pending();
     reply.array(4);
     reply.integer(pending.len());
@@ -68,8 +71,7 @@ pub fn consumers(ctx: &mut Ctx, args: Args) -> Result {
     let group =
         groups::find_for_subcommand(ctx.db.read_as(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
     let now = ctx.db.now();
-    write_from(ctx.reply, group, move |reply, group| write_consumers(reply, group, now));
-    Ok(())
+    write_whole(ctx.reply, ctx.path, |reply| write_consumers(reply, group, now))
 }
 
 fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
@@ -87,8 +89,7 @@ fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
 /// XINFO GROUPS key
 pub fn groups(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.read_as::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
-    write_from(ctx.reply, stream, write_groups);
-    Ok(())
+    write_whole(ctx.reply, ctx.path, |reply| write_groups(reply, stream))
 }
 
 fn write_groups(reply: &mut Reply, stream: &Stream) {
@@ -106,8 +107,7 @@ fn write_groups(reply: &mut Reply, stream: &Stream) {
 pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.read_as::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
     let limit = parse_full_limit(args.from(3))?;
-    write_from(ctx.reply, stream, move |reply, stream| write_stream(reply, stream, limit));
-    Ok(())
+    write_whole(ctx.reply, ctx.path, |reply| write_stream(reply, stream, limit))
 }
 
 /// Writes the reply to XINFO STREAM, in the FULL form if there is a `limit` for its lists.

@@ -12,8 +12,10 @@ mod replies;
 use crate::dispatch::{Command, SlotHandler};
 use crate::resp::{BeginSearch, FindKeys, Flags, Group, KeySpec};
 
-/// Work that goes through more entries than this is done with `block_in_place`.
+/// Work that goes through more entries than this takes the slow path.
 const SLOW_ENTRIES: usize = 1024;
+/// An estimate of the memory that delivering or claiming one entry takes.
+const PENDING_ENTRY_BYTES: usize = 64;
 
 /// The arguments that name a consumer: the stream's key, the group and the consumer itself.
 #[derive(Clone, Copy)]

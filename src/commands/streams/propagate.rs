@@ -1,10 +1,9 @@
 //! Propagates reads and claims as their effects on the group, so that replaying them depends on no
 //! clock and makes no choice.
 
-use super::{ConsumerNames, SLOW_ENTRIES};
+use super::ConsumerNames;
 use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
 use crate::store::SlotGuard;
-use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Group, Log, Stream, StreamId};
 
 /// The point up to which a group has read.
@@ -40,32 +39,25 @@ pub fn consumer_and_progress(
 }
 
 /// Propagates XCLAIM for the entries that a consumer now owns. `ids` lists them, and is called only
-/// if there is something to propagate. `count` is about how many they are.
-pub fn claims(
-    db: &mut SlotGuard,
-    names: ConsumerNames,
-    count: usize,
-    ids: impl FnOnce(&Log) -> Vec<StreamId>,
-) {
+/// if there is something to propagate.
+pub fn claims(db: &mut SlotGuard, names: ConsumerNames, ids: impl FnOnce(&Log) -> Vec<StreamId>) {
     let ConsumerNames { key, group, consumer } = names;
     db.propagate_each(|db, emit| {
         let stream: &Stream = db.peek_as(key).ok().flatten().expect("just changed");
         let pending = stream.group(group).expect("just changed").pending();
-        block_in_place_if(count > SLOW_ENTRIES, || {
-            let delivery =
-                |id| pending.get(&id).map(|entry| (id, (entry.delivered_at, entry.deliveries)));
-            let claimed: Vec<_> = ids(stream.log()).into_iter().filter_map(delivery).collect();
-            // Neighbours with the same delivery time and count share a command.
-            let runs = claimed.chunk_by(|one, next| one.1 == next.1);
-            for batch in runs.flat_map(|run| run.chunks(ELEMENTS_PER_COMMAND)) {
-                let (time, deliveries) = batch[0].1;
-                let deliveries = deliveries.min(i64::MAX as u64);
-                let mut command = Vec::from(cmd!["XCLAIM", key, group, consumer, "0"]);
-                command.extend(batch.iter().map(|&(id, _)| Arg::from(id)));
-                command.extend(cmd!["TIME", time.0, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"]);
-                emit(&command);
-            }
-        });
+        let delivery =
+            |id| pending.get(&id).map(|entry| (id, (entry.delivered_at, entry.deliveries)));
+        let claimed: Vec<_> = ids(stream.log()).into_iter().filter_map(delivery).collect();
+        // Neighbours with the same delivery time and count share a command.
+        let runs = claimed.chunk_by(|one, next| one.1 == next.1);
+        for batch in runs.flat_map(|run| run.chunks(ELEMENTS_PER_COMMAND)) {
+            let (time, deliveries) = batch[0].1;
+            let deliveries = deliveries.min(i64::MAX as u64);
+            let mut command = Vec::from(cmd!["XCLAIM", key, group, consumer, "0"]);
+            command.extend(batch.iter().map(|&(id, _)| Arg::from(id)));
+            command.extend(cmd!["TIME", time.0, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"]);
+            emit(&command);
+        }
     });
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::replies::{EntryRange, write_entries};
-use super::{ConsumerNames, SLOW_ENTRIES, groups, ids, propagate};
+use super::{ConsumerNames, PENDING_ENTRY_BYTES, SLOW_ENTRIES, groups, ids, propagate};
 use crate::clients::BlockSpec;
 use crate::commands::common::deadline_in_millis;
 use crate::dispatch::Ctx;
@@ -11,8 +11,7 @@ use crate::resp::{Args, Error, OwnedArgs, Parse, Protocol, Result};
 use crate::store::SlotGuard;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-use crate::util::worker::block_in_place_if;
-use crate::value::stream::{Stream, StreamId};
+use crate::value::stream::{Group, Log, Stream, StreamId};
 
 /// The ID that stands for `>`, which asks for entries that the group has not yet delivered.
 const NEW_ENTRIES: StreamId = StreamId::MAX;
@@ -76,9 +75,17 @@ pub fn xreadgroup(ctx: &mut Ctx, args: Args) -> Result {
     let read = ReadRequest::parse(ctx, args, true)?;
     let (group, consumer) =
         read.group_and_consumer.ok_or(Error::new("Missing GROUP option for XREADGROUP"))?;
+    let mut deliveries = 0;
     for (key, id) in read.streams() {
-        groups::find(ctx.db, key, group, " in XREADGROUP with GROUP option")?;
-        last_seen_in_group(id)?;
+        let found = groups::find(ctx.db, key, group, " in XREADGROUP with GROUP option")?;
+        let is_new = last_seen_in_group(id)? == NEW_ENTRIES;
+        if read.limit > SLOW_ENTRIES {
+            let log = ctx.db.peek_as::<Stream>(key)?.expect("it has the group").log();
+            deliveries += max_deliveries(log, found, consumer, is_new).min(read.limit);
+        }
+    }
+    if deliveries > SLOW_ENTRIES {
+        ctx.path.slow_write(deliveries * PENDING_ENTRY_BYTES)?;
     }
     ctx.block = read.serve(ctx, |ctx, key, id| {
         let names = ConsumerNames { key, group, consumer };
@@ -95,6 +102,18 @@ pub fn xreadgroup(ctx: &mut Ctx, args: Args) -> Result {
         block.on_any_change = true;
     }
     Ok(())
+}
+
+/// Returns an upper bound on the new or the pending entries that a consumer can be given. It is
+/// exact if they are few.
+fn max_deliveries(log: &Log, group: &Group, consumer: &[u8], is_new: bool) -> usize {
+    if !is_new {
+        return group.consumers().get(consumer).map_or(0, |consumer| consumer.pending_ids().len());
+    }
+    match log.count(group.last_delivered_id.greater_ids(), SLOW_ENTRIES) {
+        SLOW_ENTRIES => log.len(),
+        count => count,
+    }
 }
 
 /// Parses an ID of XREADGROUP.
@@ -116,24 +135,20 @@ fn deliver_new(ctx: &mut Ctx, names: ConsumerNames, read: &ReadRequest) -> Resul
     let range = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         let ids = group.last_delivered_id.greater_ids();
         let mut count = 0;
-        let is_slow =
-            read.limit > SLOW_ENTRIES && log.count(ids.clone(), SLOW_ENTRIES) == SLOW_ENTRIES;
-        block_in_place_if(is_slow, || {
-            for entry in log.range(ids.clone()).take(read.limit) {
-                group.advance(entry.id, log);
-                if read.awaits_ack {
-                    group.assign(entry.id, consumer, now, 1);
-                }
-                count += 1;
+        for entry in log.range(ids.clone()).take(read.limit) {
+            group.advance(entry.id, log);
+            if read.awaits_ack {
+                group.assign(entry.id, consumer, now, 1);
             }
-        });
+            count += 1;
+        }
         if read.awaits_ack && count > 0 {
             group.consumer_mut(consumer).active_at = Some(now);
         }
         EntryRange::forward(ids, count)
     })?;
     if read.awaits_ack {
-        propagate::claims(ctx.db, names, range.limit, |log| {
+        propagate::claims(ctx.db, names, |log| {
             log.range(range.ids.clone()).take(range.limit).map(|entry| entry.id).collect()
         });
     }
@@ -145,19 +160,16 @@ fn deliver_new(ctx: &mut Ctx, names: ConsumerNames, read: &ReadRequest) -> Resul
 fn deliver_pending(ctx: &mut Ctx, names: ConsumerNames, after: StreamId, limit: usize) -> Result {
     let now = ctx.db.now();
     let ids = groups::as_consumer(ctx.db, names, |group, log, consumer| {
-        let pending_count = group.consumer_mut(consumer).pending_ids().len();
-        block_in_place_if(limit.min(pending_count) > SLOW_ENTRIES, || {
-            let pending = group.consumer_mut(consumer).pending_ids().range(after.greater_ids());
-            let ids: Vec<_> = pending.take(limit).map(|(id, ())| *id).collect();
-            for &id in ids.iter().filter(|&&id| log.get(id).is_some()) {
-                let deliveries = group.pending().get(&id).map_or(0, |entry| entry.deliveries);
-                group.assign(id, consumer, now, deliveries.wrapping_add(1));
-            }
-            ids
-        })
+        let pending = group.consumer_mut(consumer).pending_ids().range(after.greater_ids());
+        let ids: Vec<_> = pending.take(limit).map(|(id, ())| *id).collect();
+        for &id in ids.iter().filter(|&&id| log.get(id).is_some()) {
+            let deliveries = group.pending().get(&id).map_or(0, |entry| entry.deliveries);
+            group.assign(id, consumer, now, deliveries.wrapping_add(1));
+        }
+        ids
     })?;
     // Deleted entries are left out, since XCLAIM would drop them from a replica's pending list.
-    propagate::claims(ctx.db, names, ids.len(), |log| {
+    propagate::claims(ctx.db, names, |log| {
         ids.iter().copied().filter(|&id| log.get(id).is_some()).collect()
     });
     write_entries(ctx.reply, ctx.db.peek_as(names.key)?.expect("just changed"), ids);

@@ -8,7 +8,6 @@ use super::SLOW_ENTRIES;
 use crate::commands::common::large_replies::{STEP_ELEMENTS, attempt, write_in_steps};
 use crate::resp::Reply;
 use crate::util::time::UnixMillis;
-use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Consumer, Group, IdRange, Log, Pending, Stream, StreamEntry, StreamId};
 
 /// The rough size of a pending entry in a reply.
@@ -125,41 +124,23 @@ pub struct PendingRange {
 }
 
 impl PendingRange {
-    /// Writes an array, calling `write` for each entry. If counting the entries is slow, it is done
-    /// after the slot's lock is released.
-    pub fn write(
-        self,
-        reply: &mut Reply,
-        write: impl Fn(&mut Reply, StreamId, &Pending) + Send + 'static,
-    ) {
+    pub fn is_slow_to_count(&self) -> bool {
         let candidates = self
             .consumer
             .as_ref()
             .map_or(self.group.pending().len(), |consumer| consumer.pending_ids().len());
-        if candidates > SLOW_ENTRIES && (self.limit > SLOW_ENTRIES || self.delivered_by.is_some()) {
-            let known_count = if self.delivered_by.is_none() && self.ids == StreamId::ALL {
-                candidates.min(self.limit)
-            } else {
-                0
-            };
-            reply.defer(known_count * PENDING_BYTES, move |reply| {
-                self.write_now(reply, true, write)
-            });
-        } else {
-            self.write_now(reply, false, write);
-        }
+        candidates > SLOW_ENTRIES && (self.limit > SLOW_ENTRIES || self.delivered_by.is_some())
     }
 
-    /// Counts the entries for the array's header, and then writes them in steps.
-    fn write_now(
+    /// Writes an array, calling `write` for each entry. It counts the entries for the array's
+    /// header, and then writes them in steps.
+    pub fn write(
         mut self,
         reply: &mut Reply,
-        is_slow: bool,
         write: impl Fn(&mut Reply, StreamId, &Pending) + Send + 'static,
     ) {
-        self.limit = block_in_place_if(is_slow, || {
-            self.candidates().filter(|(_, pending)| self.is_idle(pending)).take(self.limit).count()
-        });
+        self.limit =
+            self.candidates().filter(|(_, pending)| self.is_idle(pending)).take(self.limit).count();
         reply.array(self.limit);
         write_in_steps(
             reply,

@@ -4,7 +4,6 @@ use super::string_of;
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::paged_bytes::PagedBytes;
-use crate::util::worker::block_in_place;
 
 /// A dynamic-programming table with more cells than this is filled after the slot's lock is
 /// released.
@@ -41,16 +40,10 @@ pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
     }
-    if cells <= QUICK_CELLS {
-        write_result(ctx.reply, a, b, options);
-    } else {
-        let (a, b) = (a.to_pages(), b.to_pages());
-        ctx.reply.defer(0, move |reply| {
-            block_in_place(|| {
-                write_result(reply, PagedBytes::Paged(&a), PagedBytes::Paged(&b), options)
-            })
-        });
+    if cells > QUICK_CELLS {
+        ctx.path.slow_read(cells * size_of::<u32>())?;
     }
+    write_result(ctx.reply, a, b, options);
     Ok(())
 }
 

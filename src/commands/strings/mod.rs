@@ -15,6 +15,9 @@ use crate::value::Entry;
 /// cheap to ask for, but each page of the gap is added to the string's list under the slot's lock.
 pub const MAX_STRING_BYTES: usize = 4 << 30;
 
+/// The most bytes that MGET copies on the fast path.
+const QUICK_MGET_BYTES: usize = 8 << 20;
+
 pub fn commands() -> Vec<Command> {
     let read = Flags::READONLY;
     let write = Flags::WRITE | Flags::DENYOOM;
@@ -75,9 +78,18 @@ fn get(ctx: &mut Ctx, args: Args) -> Result {
 
 /// MGET key...
 fn mget(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.array(args.len() - 1);
-    for key in args.from(1).iter() {
-        ctx.reply.bulk_paged_or_null(ctx.db.read(key).and_then(Entry::string));
+    let keys = args.from(1);
+    let mut copied_bytes = 0;
+    ctx.reply.array(keys.len());
+    for (count, key) in (1..).zip(keys.iter()) {
+        let string = ctx.db.read(key).and_then(Entry::string);
+        // A string that is in pages is streamed, not copied.
+        copied_bytes += string.and_then(PagedBytes::flat).map_or(0, <[u8]>::len);
+        if copied_bytes > QUICK_MGET_BYTES {
+            ctx.path.slow_read(copied_bytes / count * keys.len())?;
+            ctx.reply.seal_if_full();
+        }
+        ctx.reply.bulk_paged_or_null(string);
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ pub fn commands() -> [Command; 2] {
         // GETLEASE is not `readonly`, or clients would send it to replicas, which give no tokens.
 // It is not a `write`, or its hits would be paused, refused and counted as writes are.
         Command::on_slot("getlease", 3, getlease)
-            .flags(Flags::BLOCKING)
+            .flags(Flags::BLOCKING | Flags::IN_PLACE)
             .categories(Categories::READ)
             .key(1, "RO access")
             .tips("nondeterministic_output")
@@ -25,7 +25,7 @@ pub fn commands() -> [Command; 2] {
                 "Returns a key's string, or a token to refill it with, or waits for another's refill.",
             ),
         Command::on_slot("setlease", -4, setlease)
-            .flags(Flags::WRITE | Flags::DENYOOM)
+            .flags(Flags::WRITE | Flags::DENYOOM | Flags::IN_PLACE)
             .key(1, "OW insert")
             .doc(
                 "key token value [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds]",

@@ -12,26 +12,27 @@ pub(super) const SET: Event = EventClass::STRING.event("set");
 
 pub fn commands() -> [Command; 8] {
     let write = Flags::WRITE | Flags::DENYOOM;
+    let write_one = write | Flags::IN_PLACE;
     let fast = Flags::FAST;
     [
-        Command::on_slot("set", -3, set).flags(write).key(1, "RW access update variable_flags").doc(
+        Command::on_slot("set", -3, set).flags(write_one).key(1, "RW access update variable_flags").doc(
             "key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
             "Gives a key a string, whatever it held.",
         ),
         Command::on_slot("setnx", 3, msetnx)
-            .flags(write | fast)
+            .flags(write_one | fast)
             .key(1, "OW insert")
             .doc("key value", "Sets a key unless it exists."),
         Command::on_slot("setex", 4, |ctx, args| setex(ctx, args, ExpireFormat::Ex))
-            .flags(write)
+            .flags(write_one)
             .key(1, "OW update")
             .doc("key seconds value", "Sets a key that expires in so many seconds."),
         Command::on_slot("psetex", 4, |ctx, args| setex(ctx, args, ExpireFormat::Px))
-            .flags(write)
+            .flags(write_one)
             .key(1, "OW update")
             .doc("key milliseconds value", "Sets a key that expires in so many milliseconds."),
         Command::on_slot("getset", 3, getset)
-            .flags(write | fast)
+            .flags(write_one | fast)
             .key(1, "RW access update")
             .doc("key value", "Sets a key and returns its old string."),
         Command::on_slot("getex", -2, getex).flags(Flags::WRITE | fast).key(1, "RW access update").doc(

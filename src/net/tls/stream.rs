@@ -98,6 +98,19 @@ impl Stream {
         }
     }
 
+    /// Waits until the peer has closed or reset the connection, even if some of its input is unread.
+    /// Only Linux reports that.
+    pub fn hung_up(&self) -> impl Future<Output = ()> + Send {
+        let socket = self.socket();
+        async move {
+            // The socket is not watched for urgent data, so only its end gives this readiness.
+            #[cfg(target_os = "linux")]
+            let _ = socket.ready(tokio::io::Interest::PRIORITY).await;
+            #[cfg(not(target_os = "linux"))]
+            std::future::pending::<()>().await;
+        }
+    }
+
     /// Returns whether the peer has closed or reset the connection, even if some of its input is unread.
     pub fn has_hung_up(&self) -> bool {
         has_hung_up(self.socket().as_raw_fd())

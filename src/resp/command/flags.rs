@@ -45,6 +45,9 @@ bitflags! {
         const PREFETCH_MEMBER = 1 << 24;
         /// This marks a request, not a command: it comes from a script that has been admitted.
         const IN_SCRIPT = 1 << 25;
+        /// It runs under its slot's lock however large the request is, because it stores a huge
+        /// value without copying it, or needs more of the slot than its keys.
+        const IN_PLACE = 1 << 43;
 
         // Permissions.
         /// It needs `enable-debug-command`.

@@ -268,7 +268,7 @@ impl SlotGuard<'_> {
             && !self.store.is_concealed(self.slot)
             && !self.store.is_withheld(self.slot)
             && !self.is_paused()
-            && !self.is_in_flight(key)
+            && !self.is_locked(key)
             && (!self.is_leased(key) || (may_recall && self.recall(key)))
     }
 }

@@ -4,4 +4,5 @@ pub mod blocking;
 mod connections;
 mod limits;
 mod pause;
+mod replies;
 mod tracking;

@@ -2,3 +2,5 @@
 
 mod huge_requests;
 mod pipelines;
+mod slow_path;
+mod waits;

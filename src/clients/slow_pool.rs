@@ -1,0 +1,172 @@
+//! The limits on the threads and the memory that slow commands take.
+//!
+//! Slow work keeps the thread that it is on, and a spare thread takes over its worker
+//! (`util/worker.rs`). So bounding the threads is a matter of permits, for which requests queue.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::memory::system;
+use crate::resp::{Error, Result, WaitReason};
+
+/// The number of scripts, transactions and commands on many slots that one worker may have running
+/// on spare threads.
+pub const SPARE_THREADS_PER_WORKER: usize = 12;
+/// The pool is divided into this many shares. A command takes shares for its thread or for its
+/// memory, whichever are more, so one queue enforces both limits.
+const SHARES: u32 = 1 << 12;
+
+/// The permits for slow work.
+pub struct SlowPool {
+    threads: u32,
+    shares: Arc<Semaphore>,
+    spare_threads: Vec<Arc<Semaphore>>,
+    /// Held by a slow command that needs much memory and cannot queue for it.
+    unqueued: Mutex<()>,
+}
+
+/// The right to do some slow work, which ends when it is dropped.
+pub struct Permit {
+    _shares: OwnedSemaphorePermit,
+    /// The wait that it ends.
+    pub reason: WaitReason,
+}
+
+impl Permit {
+    /// Returns the scratch memory that it grants.
+    pub fn scratch_bytes(&self) -> usize {
+        match self.reason {
+            WaitReason::SlowPool { scratch_bytes } => scratch_bytes,
+            _ => 0,
+        }
+    }
+
+    /// Returns whether it will do for a command that needs `scratch_bytes`. Values may have grown
+    /// while it was awaited, so it need not be exact.
+    pub fn covers(&self, scratch_bytes: usize) -> bool {
+        self.reason != WaitReason::SpareThread && scratch_bytes / 2 <= self.scratch_bytes()
+    }
+}
+
+impl SlowPool {
+    pub fn new(workers: usize) -> SlowPool {
+        let spare_threads = |_| Arc::new(Semaphore::new(SPARE_THREADS_PER_WORKER));
+        SlowPool {
+            threads: SlowPool::threads(workers) as u32,
+            shares: Arc::new(Semaphore::new(SHARES as usize)),
+            spare_threads: (0..workers).map(spare_threads).collect(),
+            unqueued: Mutex::new(()),
+        }
+    }
+
+    /// Returns how many slow commands run at once.
+    pub fn threads(workers: usize) -> usize {
+        workers.max(4)
+    }
+
+    /// Returns a permit for `SpareThread` or `SlowPool`, or fails with that reason to wait.
+    /// `budget_bytes` is the scratch memory of all slow commands together.
+    pub fn try_acquire(
+        &self,
+        reason: WaitReason,
+        worker: usize,
+        budget_bytes: usize,
+    ) -> Result<Permit> {
+        let (semaphore, count) = self.demand(reason, worker, budget_bytes);
+        match semaphore.try_acquire_many_owned(count) {
+            Ok(shares) => Ok(Permit { _shares: shares, reason }),
+            Err(_) => Err(Error::Wait(reason)),
+        }
+    }
+
+    /// Waits in line for the permit that `try_acquire` has refused.
+    pub fn acquire(
+        &self,
+        reason: WaitReason,
+        worker: usize,
+        budget_bytes: usize,
+    ) -> impl Future<Output = Permit> + use<> {
+        let (semaphore, count) = self.demand(reason, worker, budget_bytes);
+        async move {
+            let shares = semaphore.acquire_many_owned(count).await.expect("it is never closed");
+            Permit { _shares: shares, reason }
+        }
+    }
+
+    /// Makes the slow commands of transactions and scripts run one at a time, if they need more
+    /// than a thread's share of the budget. They hold locks, so they cannot queue for a permit. It
+    /// blocks, and the guard's holder must wait for no slot.
+    pub fn run_alone_if_large(
+        &self,
+        scratch_bytes: usize,
+        budget_bytes: usize,
+    ) -> Option<MutexGuard<'_, ()>> {
+        if scratch_bytes <= budget_bytes / self.threads as usize {
+            return None;
+        }
+        Some(self.unqueued.lock())
+    }
+
+    /// Returns the semaphore to wait at, and how many of its permits to take. A command that needs
+    /// more than the whole budget takes all, and so runs alone.
+    fn demand(
+        &self,
+        reason: WaitReason,
+        worker: usize,
+        budget_bytes: usize,
+    ) -> (Arc<Semaphore>, u32) {
+        let WaitReason::SlowPool { scratch_bytes } = reason else {
+            return (self.spare_threads[worker].clone(), 1);
+        };
+        let for_memory = scratch_bytes / (budget_bytes / SHARES as usize).max(1);
+        let for_thread = (SHARES / self.threads).max(1);
+        (self.shares.clone(), for_thread.max(for_memory.min(SHARES as usize) as u32))
+    }
+}
+
+/// Refuses a command that is over the budget by itself, if the system cannot give it the memory.
+/// Running it would get the node killed.
+pub fn check_scratch_fits(scratch_bytes: usize, budget_bytes: usize) -> Result {
+    if scratch_bytes > budget_bytes
+        && let Some(available) = system::available_bytes()
+        && scratch_bytes as u64 > available
+    {
+        let text = format!(
+            "the command needs about {scratch_bytes} bytes of scratch memory, and the machine or its cgroup has only {available} left"
+        );
+        return Err(Error::coded("OOM", text));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BUDGET: usize = 100 << 20;
+
+    /// Returns how many commands that need `scratch_bytes` run at once.
+    fn concurrency(scratch_bytes: usize) -> usize {
+        let pool = SlowPool::new(2);
+        let acquire = || pool.try_acquire(WaitReason::SlowPool { scratch_bytes }, 0, BUDGET).ok();
+        Vec::from_iter(std::iter::from_fn(acquire)).len()
+    }
+
+    #[test]
+    fn threads_or_memory_limit_how_many_commands_run_but_one_always_does() {
+        assert_eq!(concurrency(0), 4);
+        assert_eq!(concurrency(BUDGET / 3), 3);
+        assert_eq!(concurrency(BUDGET / 2), 2);
+        assert_eq!(concurrency(usize::MAX), 1);
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_command_is_refused_only_if_the_system_lacks_its_memory() {
+        assert!(check_scratch_fits(1000, 0).is_ok());
+        let refusal = check_scratch_fits(1 << 60, BUDGET).unwrap_err().to_string();
+        assert!(refusal.starts_with("OOM the command needs about 1152921504606846976 bytes"));
+    }
+}

@@ -1,0 +1,119 @@
+//! Calls the handler of a command on keys, with its slot or a draft of it.
+
+use std::sync::Arc;
+
+use super::command::SlotHandler;
+use super::context::Ctx;
+use super::slow::Path;
+use crate::clients::{BlockSpec, Client, Session};
+use crate::config::Settings;
+use crate::net::Transport;
+use crate::node::Node;
+use crate::observe::{Call, Counter};
+use crate::resp::{CommandSpec, Flags, Reply, Result};
+use crate::store::SlotGuard;
+
+/// A handler's result. `Some` is what a blocking command that has found nothing wants to wait for.
+pub(super) type Outcome = Result<Option<Box<BlockSpec>>>;
+
+/// A request, and the handler that runs it.
+#[derive(Clone, Copy)]
+pub(super) struct SlotCall<'a> {
+    pub node: &'a Arc<Node>,
+    pub handler: SlotHandler,
+    pub call: Call<'a>,
+}
+
+/// What a handler needs to know of the connection.
+#[derive(Clone, Copy)]
+pub(super) struct Caller<'a> {
+    pub client: &'a Arc<Client>,
+    pub settings: &'a Settings,
+    pub transport: Transport,
+    /// The command that the client sent, which is EXEC or EVAL for those that it runs.
+    pub request: Option<&'static CommandSpec>,
+}
+
+impl Caller<'_> {
+    #[inline]
+    pub fn of(session: &Session) -> Caller<'_> {
+        Caller {
+            client: &session.client,
+            settings: &session.settings,
+            transport: session.transport,
+            request: session.request.command,
+        }
+    }
+}
+
+impl SlotCall<'_> {
+    /// Calls the handler, and propagates what it has changed.
+    #[inline(always)]
+    pub fn run(
+        self,
+        db: &mut SlotGuard<'_>,
+        path: Path,
+        caller: Caller<'_>,
+        reply: &mut Reply,
+    ) -> Outcome {
+        let unencoded_before = reply.unencoded_bytes();
+        let migration_timer = db.start_migration_timer();
+        let Caller { settings, transport, .. } = caller;
+        let mut ctx = Ctx { db, reply, path, settings, transport, block: None };
+        let outcome = (self.handler)(&mut ctx, self.call.args).map(|()| ctx.block);
+        db.propagate_if_changed(self.call.args);
+        if let Some(started) = migration_timer {
+            db.charge_migration(caller.request, started);
+        }
+        let streamed_bytes = reply.unencoded_bytes().wrapping_sub(unencoded_before);
+        if streamed_bytes > 0 {
+            self.count_view(db, path, caller.client, streamed_bytes, reply);
+        }
+        outcome
+    }
+
+    /// Counts the memory that a streamed reply keeps alive, until it has been sent.
+    #[cold]
+    fn count_view(
+        self,
+        db: &SlotGuard<'_>,
+        path: Path,
+        client: &Arc<Client>,
+        streamed_bytes: usize,
+        reply: &mut Reply,
+    ) {
+        let Call { command, args } = self.call;
+        let is_as_stored = matches!(path, Path::Fast) && !command.flags.contains(Flags::WRITE);
+        let own_bytes = if is_as_stored { 0 } else { streamed_bytes };
+        reply.keep_until_sent(self.node.clients.views.add(
+            client,
+            db,
+            command.keys(args),
+            own_bytes,
+        ));
+    }
+
+    /// Tells the slot whose command is about to run.
+    #[inline(always)]
+    pub fn begin(self, db: &mut SlotGuard<'_>, session: &Session) {
+        db.touches_keys = !session.modes.no_touch;
+        if session.pushes.tracking.is_some() {
+            db.author = session.author();
+        }
+    }
+
+    /// Counts a command that has run, and notes the keys that its client may now cache.
+    #[inline(always)]
+    pub fn end(self, db: &mut SlotGuard<'_>, session: &mut Session) {
+        let Call { command, args } = self.call;
+        session.stats.counts.add(Counter::Commands, 1);
+        session.end_command(db);
+        if session.pushes.tracking.is_some() {
+            session.caching().track_reads(db, command, args);
+            // A copy changes without any write on this node, so the client must not cache it.
+            for name in command.keys(args).filter(|key| db.original_of(key).is_some()) {
+                session.invalidate_after_reply(name);
+            }
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The memory that unread replies keep alive is counted, and held to a limit by default.
+
+use crate::support::*;
+
+const VALUE_BYTES: usize = 30 << 20;
+
+fn set_value(node: &Node, byte: u8) {
+    let reply = node.client().call(&[&b"SET"[..], b"k", &vec![byte; VALUE_BYTES]]);
+    assert_eq!(reply.to_string(), "+OK");
+}
+
+/// Returns a client that has asked for the value, and does not read it.
+fn stalled_reader(node: &Node) -> Client {
+    let mut reader = node.client();
+    reader.send("GET k");
+    reader.socket().peek(&mut [0]).unwrap();
+    reader
+}
+
+fn client_bytes(node: &Node) -> usize {
+    node.info("mem_clients_normal").parse().unwrap()
+}
+
+#[test]
+fn an_old_value_is_counted_once_however_many_clients_still_read_it() {
+    let node = Node::solo();
+    set_value(&node, b'a');
+    let mut readers: Vec<_> = (0..10).map(|_| stalled_reader(&node)).collect();
+    assert!(client_bytes(&node) < VALUE_BYTES / 4);
+    node.check("DEL k", ":1");
+    wait_until("it is counted", || client_bytes(&node) > VALUE_BYTES);
+    assert!(client_bytes(&node) < VALUE_BYTES * 3 / 2);
+    for reader in &mut readers {
+        assert!(reader.receive().bytes() == vec![b'a'; VALUE_BYTES]);
+    }
+    wait_until("it is no longer counted", || client_bytes(&node) < VALUE_BYTES / 4);
+}
+
+#[test]
+fn clients_that_have_stopped_reading_old_values_are_closed_by_default() {
+    let node = Node::solo_with(&["--maxmemory", "400mb"]);
+    let pin_a_value = |byte| {
+        set_value(&node, byte);
+        stalled_reader(&node)
+    };
+    let _readers: Vec<_> = (0..6).map(pin_a_value).collect();
+    wait_until("they fit", || {
+        node.info("evicted_clients") != "0" && client_bytes(&node) < 100 << 20
+    });
+    assert_contains(&node.log(), "while clients are over maxmemory-replies");
+    assert_eq!(node.run("GET k").bytes().len(), VALUE_BYTES);
+}
+
+#[test]
+fn maxmemory_clients_counts_old_values_too() {
+    let node = Node::solo_with(&["--maxmemory-replies", "0"]);
+    set_value(&node, b'a');
+    let _reader = stalled_reader(&node);
+    node.check("CONFIG SET maxmemory-clients 10mb", "+OK");
+    node.check("DEL k", ":1");
+    wait_until("it is closed", || node.info("evicted_clients") == "1");
+}
