@@ -293,6 +293,7 @@ pub const FAMILIES: &[Family] = &[
             "SET {k}watched v",
             "BLPOP {k}q 0.001",
             "INFO",
+            "CLIENT INFO",
             "CLIENT LIST ID 1",
             "CLIENT KILL ID 999999999",
             "CLIENT LIST",

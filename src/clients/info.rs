@@ -6,6 +6,6 @@ use crate::resp::Info;
 impl Clients {
     /// Writes the number of blocked clients.
     pub fn write_blocking_info(&self, info: &mut Info) {
-        info.field("blocked_clients", self.blocked().len() + self.count_waiting());
+        info.field("blocked_clients", self.count_blocked());
     }
 }

@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use dashmap::DashMap;
 
-use super::blocking::Blocked;
 use super::client::{Client, ClientId, Shared};
 use super::views::Views;
 use crate::config::Settings;
@@ -78,15 +77,13 @@ impl Clients {
         self.all.get(&id).map(|client| client.clone())
     }
 
-    /// Returns the requests that are blocked on keys.
-    pub fn blocked(&self) -> Vec<Arc<Blocked>> {
-        let requests = self.list().into_iter().filter_map(|client| client.blocked());
-        requests.filter(|blocked| blocked.is_waiting()).collect()
-    }
-
-    /// Returns the number of clients that are blocked by WAIT or by a pause.
-    pub fn count_waiting(&self) -> usize {
-        self.list().iter().filter(|client| client.details.lock().is_waiting()).count()
+    /// Returns the number of clients that are blocked on keys, by WAIT or by a pause.
+    pub fn count_blocked(&self) -> usize {
+        let is_blocked = |client: &Client| {
+            client.blocked().is_some_and(|blocked| blocked.is_waiting())
+                || client.details.lock().is_waiting()
+        };
+        self.select(|_| true).iter().filter(|client| is_blocked(client)).count()
     }
 
     /// Returns all clients, oldest first.

@@ -201,17 +201,16 @@ impl List {
             List::Chunked(chunks) => {
                 let chunks = Arc::make_mut(chunks);
                 let count = chunks.chunks.len();
-                for step in 0..count {
-                    if left == 0 {
-                        break;
-                    }
-                    let number = if from_back { count - 1 - step } else { step };
+                let mut visited = 0;
+                while visited < count && left > 0 {
+                    let number = if from_back { count - 1 - visited } else { visited };
+                    visited += 1;
                     let items = chunks.chunks[number].pack.iter();
                     if let Some(rest) = without_equal(items, unwanted, &mut left, from_back) {
                         chunks.change(number, |pack| *pack = rest.into_growable());
                     }
                 }
-                chunks.drop_empty();
+                chunks.drop_empty(visited, from_back);
             }
         }
         self.repack_if_small(limits);
@@ -420,13 +419,19 @@ impl Chunks {
         chunk.len = pack.len();
     }
 
-    fn drop_empty(&mut self) {
-        self.chunks.retain(|chunk| {
-            if chunk.len == 0 {
-                self.packed_bytes -= chunk.pack.as_bytes().len();
-            }
-            chunk.len > 0
-        });
+    /// Drops the empty chunks among the `count` at one end of the list.
+    fn drop_empty(&mut self, count: usize, at_back: bool) {
+        let start = if at_back { self.chunks.len() - count } else { 0 };
+        let (empty, kept): (Vec<_>, Vec<_>) =
+            self.chunks.drain(start..start + count).partition(|chunk| chunk.len == 0);
+        self.packed_bytes -= empty.iter().map(|chunk| chunk.pack.as_bytes().len()).sum::<usize>();
+        if at_back {
+            self.chunks.extend(kept);
+            return;
+        }
+        for chunk in kept.into_iter().rev() {
+            self.chunks.push_front(chunk);
+        }
     }
 }
 

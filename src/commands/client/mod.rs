@@ -2,6 +2,7 @@
 
 mod tracking;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -113,34 +114,34 @@ fn setinfo(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// CLIENT INFO
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
-    let own_id = ctx.session.client.id;
-    write_client_list(ctx, |client| client.id == own_id)
+    write_client_list(ctx, &[Arc::clone(&ctx.session.client)])
 }
 
 /// CLIENT LIST [TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id...]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
-    match args.len() {
-        2 => write_client_list(ctx, |_| true),
-        4 if args.is(2, "TYPE") => write_client_list(ctx, client_type_filter(args, 3)?),
+    let all = &ctx.node.clients;
+    let clients = match args.len() {
+        2 => all.list(),
+        4 if args.is(2, "TYPE") => {
+            let is_of_type = client_type_filter(args, 3)?;
+            all.list().into_iter().filter(|client| is_of_type(client)).collect()
+        }
         4.. if args.is(2, "ID") => {
             let ids = (3..args.len())
                 .map(|position| args.integer(position).map(|id| ClientId(id as u64)));
-            let ids =
-                ids.collect::<Result<Vec<_>>>().map_err(|_| Error::new("Invalid client ID"))?;
-            write_client_list(ctx, |client| ids.contains(&client.id))
+            let ids = ids.collect::<Result<BTreeSet<_>>>();
+            let ids = ids.map_err(|_| Error::new("Invalid client ID"))?;
+            ids.into_iter().filter_map(|id| all.get(id)).collect()
         }
-        _ => Err(Error::Syntax),
-    }
+        _ => return Err(Error::Syntax),
+    };
+    write_client_list(ctx, &clients)
 }
 
-/// Replies with a line of CLIENT LIST for each wanted connection.
-fn write_client_list(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
+/// Replies with a line of CLIENT LIST for each of the connections.
+fn write_client_list(ctx: &mut NodeCtx, clients: &[Arc<Client>]) -> Result {
     ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
-    let clients = ctx.node.clients.list();
-    let lines = clients
-        .iter()
-        .filter(|client| is_wanted(client))
-        .map(|client| client.describe(ctx.session.request.now));
+    let lines = clients.iter().map(|client| client.describe(ctx.session.request.now));
     ctx.reply.verbatim(lines.collect::<String>());
     Ok(())
 }
@@ -184,7 +185,12 @@ fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// Returns the connections that match all the filters of a CLIENT KILL.
 fn clients_matching_filters(ctx: &NodeCtx, args: Args) -> Result<Vec<Arc<Client>>> {
-    let mut victims = ctx.node.clients.list();
+    // An id spares going through all connections. The loop below reports one that is invalid.
+    let id_position = (2..args.len() - 1).step_by(2).find(|&position| args.is(position, "ID"));
+    let mut victims = match id_position.map(|position| args.integer(position + 1)) {
+        Some(Ok(id)) => Vec::from_iter(ctx.node.clients.get(ClientId(id as u64))),
+        _ => ctx.node.clients.list(),
+    };
     let mut skip_own = true;
     for position in (2..args.len()).step_by(2) {
         let value = args.required(position + 1)?;
