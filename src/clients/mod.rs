@@ -30,7 +30,7 @@ mod wait;
 mod writes;
 
 pub use self::blocking::{BlockSpec, Blocked, BlockedRequest};
-pub use self::chunked_restore::{CHUNKED_RESTORE_VERSION, ChunkedRestore};
+pub use self::chunked_restore::{CHUNKED_RESTORE_VERSION, ChunkedRestore, MAX_CHUNKED_RESTORES};
 pub use self::client::{Client, ClientId};
 pub use self::executor::{Executor, NewExecutor, REPLAY_LIMITS, ReplayError};
 pub use self::kind::{ClientKind, FollowedKey, ImportRequest, SyncCommand, SyncRequest};

@@ -30,6 +30,8 @@ pub struct Overhead {
     /// What replicas have yet to be sent, beyond the backlog.
     pub replicas: u64,
     pub aof_buffer: u64,
+    /// What is reserved for the payloads that are being decoded.
+    payloads: u64,
 }
 
 impl Footprint {
@@ -66,7 +68,7 @@ impl Overhead {
     fn counted(&self) -> u64 {
         let Overhead { clients, copies, tracking, refills, scripts, functions, backlog, .. } = self;
         let varying = clients + copies + tracking + refills + scripts + functions + backlog;
-        Store::FIXED_BYTES as u64 + varying - self.clients_uncounted
+        Store::FIXED_BYTES as u64 + varying + self.payloads - self.clients_uncounted
     }
 }
 
@@ -99,8 +101,10 @@ impl Eviction {
             backlog,
             replicas,
             aof_buffer,
+            payloads: store.eviction.reserved_bytes(),
         };
-        store.eviction.set_overhead(overhead.counted());
+        // The store counts reservations as they are made.
+        store.eviction.set_overhead(overhead.counted() - overhead.payloads);
         overhead
     }
 

@@ -7,6 +7,7 @@ mod huge_pages;
 mod info;
 mod maxmemory;
 mod pool;
+mod reserve;
 mod stopwatch;
 #[cfg(test)]
 mod tests;

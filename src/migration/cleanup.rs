@@ -34,6 +34,9 @@ use crate::value::{Digest, Entry, KeyTable};
 const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 const BATCH_KEYS: usize = 256;
+/// How many times a value's memory here its strings may take in another server's encoding, where
+/// integers may be text.
+const MAX_SIZE_RATIO: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -68,11 +71,8 @@ async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<InDoubtKeys>) {
     let store = &migration.store;
     // While the node loads or replicates, its keys are incomplete. While the cluster is down, the
     // slot may turn out to have another owner.
-    while store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING)
-        || !store.is_cluster_up()
-    {
-        sleep(RETRY_INTERVAL).await;
-    }
+    let is_incomplete = || store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING);
+    store.wait_until(|| !is_incomplete() && store.is_cluster_up()).await;
     let mark_overdue = async {
         sleep(OVERDUE_AFTER).await;
         doubt.is_overdue.store(true, Relaxed);
@@ -96,11 +96,7 @@ async fn clean_current_target(migration: &Migration, doubt: &Arc<InDoubtKeys>) {
         _ => None,
     };
     while let Some(target) = current_target() {
-        let replaced = async {
-            while current_target() == Some(target) {
-                sleep(RETRY_INTERVAL).await;
-            }
-        };
+        let replaced = migration.store.wait_until(|| current_target() != Some(target));
         tokio::select! {
             () = clean_until_done(migration, doubt, target) => return,
             () = replaced => {}
@@ -165,11 +161,15 @@ async fn clean(migration: &Migration, doubt: &InDoubtKeys, target: NodeId) -> Re
 
 /// Returns a frozen view of a slot, without blocking the thread on its lock.
 async fn view_of(migration: &Migration, slot: Slot) -> KeyTable {
+    let store = &migration.store;
+    let ticket = store.waits.new_ticket();
     loop {
-        if let Ok(db) = migration.store.try_lock(slot, UnixMillis::now()) {
-            return db.table().clone();
-        }
-        sleep(RETRY_INTERVAL).await;
+        let tried_at = store.waits.version();
+        let reason = match store.try_lock(slot, UnixMillis::now()) {
+            Ok(db) => return db.table().clone(),
+            Err(busy) => busy.reason,
+        };
+        store.waits.join(reason, ticket, tried_at).await;
     }
 }
 
@@ -207,7 +207,9 @@ async fn find_duplicates<'a>(
     for entry in entries {
         peer.reply().await?.map_err(Failure::Refused)?;
         let Some(payload) = read_payload(peer).await? else { continue };
-        let limit = DecompressionLimit::for_clients(settings.max_string_bytes());
+        // A payload that expands far beyond this node's value is another value.
+        let total = MAX_SIZE_RATIO * entry.memory_bytes();
+        let limit = DecompressionLimit { total, ..DecompressionLimit::UNLIMITED };
         let is_same = rdb::restore(
             PagedBytes::Flat(&payload),
             entry.key(),

@@ -58,7 +58,7 @@ async fn start_tasks(migration: &Arc<Migration>) -> Infallible {
     // Every export ends when this is dropped.
     let stop = tokio::sync::watch::Sender::new(());
     let mut stage_changes = migration.cluster.slot_move_changes();
-    let mut queries = JoinSet::new();
+    let mut tasks = JoinSet::new();
     let mut exporting = BTreeSet::new();
     let mut querying = BTreeSet::new();
     loop {
@@ -70,15 +70,15 @@ async fn start_tasks(migration: &Arc<Migration>) -> Infallible {
         for slot_move in active {
             match slot_move.stage {
                 MoveStage::Connecting if exporting.insert(slot_move.id) => {
-                    export::start(migration, slot_move, stop.subscribe());
+                    tasks.spawn(export::start(migration.clone(), slot_move, stop.subscribe()));
                 }
                 MoveStage::InDoubt if querying.insert(slot_move.id) => {
-                    queries.spawn(resolve_outcome(migration.clone(), slot_move.id));
+                    tasks.spawn(resolve_outcome(migration.clone(), slot_move.id));
                 }
                 _ => {}
             }
         }
-        while queries.try_join_next().is_some() {}
+        while tasks.try_join_next().is_some() {}
         _ = stage_changes.changed().await;
     }
 }

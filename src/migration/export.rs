@@ -5,19 +5,21 @@
 //! the slots, sends the last writes, and offers the slots to the target.
 
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{sleep, timeout};
 
-use super::pacing::{self, BRIEF, LinkSpeed};
+use super::pacing::{self, BRIEF, FutileRounds, LinkSpeed};
 use super::{CONTROL_PREFIX, EVAL_CAPABILITY, Migration, STREAM_VERSION, driver};
-use crate::cluster::{MoveOutcome, MoveStage, SlotMove};
+use crate::cluster::{MoveOutcome, MoveStage, SlotMove, SlotMoveId};
 use crate::net::client::PeerClient;
 use crate::observe::LatencyEvent;
 use crate::rdb::{self, as_commands};
-use crate::resp::{Arg, RespBuf, cmd};
+use crate::resp::{Arg, RespBuf, WaitReason, cmd};
 use crate::scripting::{CacheMark, Library, Origin, Script};
 use crate::slot::Slot;
 use crate::store::{MigrationBuffer, WriteVolume};
@@ -25,6 +27,8 @@ use crate::util::runtime;
 use crate::util::time::UnixMillis;
 use crate::util::worker::RETRY_PAUSE;
 
+/// The most moves that are sent at once. Each has a thread, since encoding keeps one busy.
+pub const MAX_THREADS: usize = 8;
 /// Commands are sent once this many bytes of them have gathered.
 const BATCH_BYTES: u64 = 128 * 1024;
 /// The longest expected pause that is kept. More may be written between the last round and the pause.
@@ -32,9 +36,8 @@ const MAX_PAUSE: Duration = Duration::from_millis(15);
 /// The run time of the writes sent between views, at which the next view waits for the target to
 /// catch up. Socket buffers could otherwise hold minutes of work.
 const MAX_UNCONFIRMED_RUN_TIME: Duration = Duration::from_secs(1);
-/// After this many rounds that left hardly less than they carried, only a pause can end the move.
-/// The throttle does not reach all writes, such as those of a script to keys that it did not declare.
-const MAX_FUTILE_ROUNDS: u32 = 16;
+/// How often a move that is waiting calls its target. `repl-timeout` is at least a second.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_millis(400);
 /// The longest wait for the reply to OFFER. After it the source asks for the outcome on a new
 /// connection, and so finds a replica that has replaced the target.
 const OUTCOME_TIMEOUT: Duration = Duration::from_secs(2);
@@ -47,20 +50,29 @@ enum Failure {
     Refused(String),
 }
 
-/// Runs the move on a thread of its own, since encoding keeps a thread busy. It ends early if the
-/// sender of `stop` is dropped.
-pub fn start(
-    migration: &Arc<Migration>,
-    slot_move: SlotMove,
-    mut stop: tokio::sync::watch::Receiver<()>,
-) {
+/// A target that has accepted the move.
+struct Target {
+    client: PeerClient,
+    /// Whether it knows the control command EVAL.
+    knows_eval: bool,
+}
+
+/// Has the target accept the move, waits for its turn, and starts a thread that runs it. That ends
+/// early if the sender of `stop` is dropped.
+pub async fn start(migration: Arc<Migration>, slot_move: SlotMove, mut stop: watch::Receiver<()>) {
     let id = slot_move.id;
-    let fail = move |migration: &Migration, why| {
-        migration.cluster.change(|machine| machine.abandon_slot_move(id, why))
+    let prepare = async {
+        let mut target = connect(&migration, &slot_move).await?;
+        migration.cluster.change(|machine| machine.start_sending(id));
+        let permit = wait_for_turn(&migration, &mut target.client).await?;
+        Ok((target, permit))
     };
+    let Some((target, permit)) = run_step(&migration, id, prepare).await else { return };
+
     let owned = migration.clone();
     let thread = std::thread::Builder::new().name("export".into());
     let started = runtime::spawn(thread, async move || {
+        let _permit = permit;
         let migration = &*owned;
         let mut slots = ExportedSlots {
             migration,
@@ -68,21 +80,85 @@ pub fn start(
             buffer: Arc::default(),
             paused_at: None,
         };
-        let is_over = |stage: &MoveStage| stage.has_ended() || *stage == MoveStage::Given;
+        let run = async {
+            export(&mut slots, target).await?;
+            // The slots stay paused until the move is over.
+            std::future::pending::<Result<(), Failure>>().await
+        };
         tokio::select! {
-            biased;
-            _ = migration.cluster.stage_after(id, is_over) => {}
-            Err(failure) = export(&mut slots) => fail(migration, failure.to_string()),
+            _ = run_step(migration, id, run) => {}
             _ = stop.changed() => {}
         }
     });
     if let Err(error) = started {
-        fail(migration, format!("cannot start a thread: {error}"));
+        let why = format!("cannot start a thread: {error}");
+        migration.cluster.change(|machine| machine.abandon_slot_move(id, why));
     }
 }
 
-/// Takes a move from connecting to the target's decision.
-async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
+/// Runs a part of a move, unless the move is over first. If the part fails, so does the move.
+async fn run_step<T>(
+    migration: &Migration,
+    id: SlotMoveId,
+    step: impl Future<Output = Result<T, Failure>>,
+) -> Option<T> {
+    let is_over = |stage: &MoveStage| stage.has_ended() || *stage == MoveStage::Given;
+    let outcome = tokio::select! {
+        biased;
+        _ = migration.cluster.stage_after(id, is_over) => return None,
+        outcome = step => outcome,
+    };
+    if let Err(failure) = &outcome {
+        migration.cluster.change(|machine| machine.abandon_slot_move(id, failure.to_string()));
+    }
+    outcome.ok()
+}
+
+/// Connects to the target, and has it accept the move with SLOTMOVE IMPORT.
+async fn connect(migration: &Migration, slot_move: &SlotMove) -> Result<Target, Failure> {
+    let repl_timeout = migration.settings.borrow().repl_timeout;
+    migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
+    let SlotMove { id, partner, slots, stats, .. } = slot_move;
+    let key_bytes: u64 = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
+    let bytes = key_bytes + migration.scripts.source_bytes() as u64;
+    stats.total_bytes.store(bytes, Relaxed);
+    let me = migration.cluster.view().me().id.to_string();
+    let slots = slots.format_ranges(',');
+    let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
+    let mut client =
+        driver::connect_to_target(migration, slot_move, repl_timeout).await.map_err(unreachable)?;
+    let mut request =
+        Vec::from(cmd!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes]);
+    if slot_move.may_evict {
+        request.push("EVICT".into());
+    }
+    let accepted = client.call(&request).await?.map_err(|error| {
+        if error.starts_with("ERR unknown command") {
+            Failure::Refused(format!("the target {partner} is not an Evenkeel node"))
+        } else {
+            refused(&error)
+        }
+    })?;
+    let knows_eval = accepted.split(' ').any(|word| word == EVAL_CAPABILITY);
+    Ok(Target { client, knows_eval })
+}
+
+/// Waits in line for a thread. Meanwhile it keeps the target from giving up on a silent link.
+async fn wait_for_turn(
+    migration: &Migration,
+    client: &mut PeerClient,
+) -> Result<OwnedSemaphorePermit, Failure> {
+    let mut turn = pin!(migration.exporters.clone().acquire_owned());
+    loop {
+        if let Ok(permit) = timeout(KEEPALIVE_INTERVAL, &mut turn).await {
+            return Ok(permit.expect("the semaphore is never closed"));
+        }
+        client.call(&cmd![CONTROL_PREFIX, "SYNC"]).await?.map_err(|error| refused(&error))?;
+    }
+}
+
+/// Takes a move from its acceptance to the target's decision.
+async fn export(slots: &mut ExportedSlots<'_>, mut target: Target) -> Result<(), Failure> {
     let migration = slots.migration;
     let slot_move = slots.slot_move;
     let cluster = &migration.cluster;
@@ -90,9 +166,8 @@ async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
     let repl_timeout = migration.settings.borrow().repl_timeout;
 
     // Send the data, and wait until it is durable on the target.
-    let mut stream =
-        ExportStream::open(migration, slot_move, slots.buffer.clone(), repl_timeout).await?;
-    cluster.change(|machine| machine.start_sending(id));
+    target.client.stream.get_mut().move_to_current_runtime()?;
+    let mut stream = ExportStream::new(slots, target);
     stream.send_scripts().await?;
     stream.restart_throttle();
     for slot in slot_move.slots.iter() {
@@ -139,15 +214,15 @@ async fn catch_up_and_pause(
     loop {
         stream.send_rounds().await?;
         busy_slot = slots.pause(busy_slot).err();
-        if busy_slot.is_some() {
-            sleep(RETRY_PAUSE).await;
+        if let Some(slot) = busy_slot {
+            slots.wait_for_keys(slot).await;
             continue;
         }
         let pause = stream.link.pause_for(slots.buffer.volume());
-        if pause <= MAX_PAUSE || stream.futile_rounds >= MAX_FUTILE_ROUNDS {
+        if pause <= MAX_PAUSE || stream.futile_rounds.are_too_many() {
             return Ok(());
         }
-        stream.futile_rounds += 1;
+        stream.futile_rounds.add(Duration::ZERO);
         slots.resume(slots.slot_move.slots.iter());
     }
 }
@@ -190,6 +265,24 @@ impl ExportedSlots<'_> {
         Ok(())
     }
 
+    /// Waits a while for the keys that MIGRATE is sending from a slot, or else for their leases.
+    /// `pause` itself queues for a slot that is locked.
+    async fn wait_for_keys(&self, slot: Slot) {
+        let store = &self.migration.store;
+        let tried_at = store.waits.version();
+        let locked = store.try_lock(slot, UnixMillis::now());
+        let Ok(has_locked_keys) = locked.map(|db| db.has_locked_keys()) else { return };
+        self.buffer.set_pace(pacing::AWAITING_SLOT);
+        if has_locked_keys {
+            let ticket = store.waits.new_ticket();
+            let place = store.waits.join(WaitReason::WholeSlot(slot), ticket, tried_at);
+            _ = timeout(KEEPALIVE_INTERVAL, place).await;
+        } else {
+            // A lease may end by time alone.
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
     /// Ends a pause that has come too early.
     fn resume(&mut self, paused: impl Iterator<Item = Slot>) {
         let now = UnixMillis::now();
@@ -229,8 +322,7 @@ struct ExportStream<'t> {
     unsent: RespBuf,
     /// The run time of the writes that have been queued since the last round.
     unconfirmed_run_time: Duration,
-    /// How many rounds have not shrunk the buffer since the throttle was restarted.
-    futile_rounds: u32,
+    futile_rounds: FutileRounds,
     link: LinkSpeed,
     /// How much of the script cache has been sent.
     scripts: CacheMark,
@@ -245,51 +337,24 @@ struct ExportStream<'t> {
 }
 
 impl<'t> ExportStream<'t> {
-    /// Connects to the target, and has it accept the move with SLOTMOVE IMPORT.
-    async fn open(
-        migration: &'t Migration,
-        slot_move: &'t SlotMove,
-        buffer: Arc<MigrationBuffer>,
-        repl_timeout: Duration,
-    ) -> Result<ExportStream<'t>, Failure> {
-        migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
-        let SlotMove { id, partner, slots, stats, .. } = slot_move;
-        let key_bytes: u64 = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
-        let bytes = key_bytes + migration.scripts.source_bytes() as u64;
-        stats.total_bytes.store(bytes, Relaxed);
-        let me = migration.cluster.view().me().id.to_string();
-        let slots = slots.format_ranges(',');
-        let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
-        let mut client = driver::connect_to_target(migration, slot_move, repl_timeout)
-            .await
-            .map_err(unreachable)?;
-        let mut request =
-            Vec::from(cmd!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes]);
-        if slot_move.may_evict {
-            request.push("EVICT".into());
-        }
-        let accepted = client.call(&request).await?.map_err(|error| {
-            if error.starts_with("ERR unknown command") {
-                Failure::Refused(format!("the target {partner} is not an Evenkeel node"))
-            } else {
-                refused(&error)
-            }
-        })?;
-        Ok(ExportStream {
+    fn new(slots: &ExportedSlots<'t>, target: Target) -> ExportStream<'t> {
+        let Target { client, knows_eval } = target;
+        let ExportedSlots { migration, slot_move, .. } = *slots;
+        ExportStream {
             migration,
             slot_move,
             client,
-            buffer,
+            buffer: slots.buffer.clone(),
             unsent: RespBuf::default(),
             unconfirmed_run_time: Duration::ZERO,
-            futile_rounds: 0,
+            futile_rounds: FutileRounds::default(),
             link: LinkSpeed::default(),
             scripts: migration.scripts.cache.initial_mark(),
-            knows_eval: accepted.split(' ').any(|word| word == EVAL_CAPABILITY),
+            knows_eval,
             libraries: Vec::new(),
             limits_bandwidth: true,
             next_send_at: Instant::now(),
-        })
+        }
     }
 
     /// Starts buffering a slot's writes, and sends a frozen view taken at the same instant.
@@ -334,7 +399,10 @@ impl<'t> ExportStream<'t> {
         // The target must apply a round within `repl-timeout`, even if it is a few times slower.
         let max_run_time = self.migration.settings.borrow().repl_timeout / 4;
         self.buffer.restart_throttle(pacing::RELAXED, max_run_time);
-        self.futile_rounds = 0;
+        // Once rounds have proved futile, more of them would only lengthen the pause.
+        if !self.futile_rounds.are_too_many() {
+            self.futile_rounds = FutileRounds::default();
+        }
     }
 
     /// Brings the target up to date, and then relaxes the throttle again.
@@ -363,10 +431,11 @@ impl<'t> ExportStream<'t> {
             self.unconfirmed_run_time = Duration::ZERO;
 
             let rest = self.link.pause_for(self.buffer.volume());
-            if rest > BRIEF && rest > self.link.pause_for(round) * 7 / 8 {
-                self.futile_rounds += 1;
+            let round = self.link.pause_for(round);
+            if rest > BRIEF && rest > round * 7 / 8 {
+                self.futile_rounds.add(round);
             }
-            if rest <= BRIEF || self.futile_rounds >= MAX_FUTILE_ROUNDS {
+            if rest <= BRIEF || self.futile_rounds.are_too_many() {
                 return Ok(());
             }
         }

@@ -9,8 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use tokio::io::AsyncWriteExt;
-use tokio::runtime::Handle;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tracing::warn;
 
 use super::{CONTROL_PREFIX, EVAL_CAPABILITY, Migration};
@@ -21,7 +20,7 @@ use crate::memory::system;
 use crate::net::client::read_into;
 use crate::net::tls::Stream;
 use crate::persistence::Task;
-use crate::rdb;
+use crate::rdb::{self, DecompressionLimit};
 use crate::resp::{Args, OwnedArgs, QueryBuffer, Reply};
 use crate::scripting::{Library, Origin};
 use crate::slot::Slot;
@@ -29,11 +28,12 @@ use crate::store::{Event, EvictionConfig, Locks, NodeState, ReplOffset};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-use crate::util::worker::RETRY_PAUSE;
 
 /// The distance between the offsets at which the import waits for replicas. Before it passes one
 /// such offset, it waits briefly for them to acknowledge the one before.
 const ACK_INTERVAL_BYTES: u64 = 8 << 20;
+/// The most that a move which may evict adds at once without asking whether it could ever fit.
+const SMALL_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -60,16 +60,13 @@ pub async fn serve_import(
     request: ImportRequest,
     new_executor: impl Fn(Arc<Client>) -> Box<dyn Executor> + Send + Sync + 'static,
 ) -> io::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    // Applying keeps a thread busy, and may have to wait for locks.
-    let thread = Handle::current().spawn_blocking(move || {
-        runtime.block_on(async {
-            // If the socket stayed with the worker's runtime, each packet would wake the worker.
-            stream.move_to_current_runtime()?;
-            run_import(&migration, client, stream, request, &new_executor).await
-        })
-    });
-    thread.await?
+    let owned = migration.clone();
+    let import = async move || {
+        // If the socket stayed with the worker's runtime, each packet would wake the worker.
+        stream.move_to_current_runtime()?;
+        run_import(&owned, client, stream, request, &new_executor).await
+    };
+    migration.import_thread.run(import).await
 }
 
 /// Accepts and runs the import. If that fails, it tells the source why.
@@ -160,6 +157,14 @@ fn bytes_still_to_import(machine: &Cluster) -> u64 {
     sum
 }
 
+/// Returns the memory that a write's payload expands to, or 0 if it is not a valid RESTORE.
+fn payload_bytes(args: Args) -> u64 {
+    if args.len() < 4 || !(args.is(0, "RESTORE") || args.is(0, "RESTORE-ASKING")) {
+        return 0;
+    }
+    rdb::estimate_value(args.paged(3), DecompressionLimit::UNLIMITED).unwrap_or(0)
+}
+
 /// An import that has been accepted.
 struct Import<'r> {
     migration: &'r Migration,
@@ -189,16 +194,26 @@ impl Import<'_> {
                 return Err(Failure::Refused("the source has ended it".into()));
             }
             received += count as u64;
-            self.check_room(count as u64)?;
+            // A request that is still arriving takes memory too.
+            self.check_room(count as u64, &EvictionConfig::of(&migration.settings.borrow()))?;
             let total = self.stats.total_bytes.load(Relaxed);
             self.stats.moved_bytes.store(received.min(total), Relaxed);
             query_buffer.parse(REPLAY_LIMITS).map_err(io::Error::other)?;
             let awaiting_reply = loop {
-                match self.apply(executor, &mut query_buffer)? {
-                    Poll::Ready(awaiting_reply) => break awaiting_reply,
-                    Poll::Pending => sleep(RETRY_PAUSE).await,
+                let state_changed = migration.store.changed.notified();
+                let mut stage_changes = migration.cluster.slot_move_changes();
+                let mut persisted = migration.persistence.aof.progress.persisted.subscribe();
+                if let Poll::Ready(awaiting_reply) = self.apply(executor, &mut query_buffer)? {
+                    break awaiting_reply;
+                }
+                tokio::select! {
+                    () = state_changed => {}
+                    _ = stage_changes.changed() => {}
+                    _ = persisted.changed() => {}
                 }
             };
+            // Other imports share this thread.
+            tokio::task::yield_now().await;
             // On a full machine, a worker may be waiting for this core.
             std::thread::yield_now();
             match awaiting_reply {
@@ -235,9 +250,17 @@ impl Import<'_> {
 
     /// Fails if `bytes` more would make the node evict, unless the move allows that. The slots or
     /// the node's own keys may have grown since the move was accepted.
-    fn check_room(&self, bytes: u64) -> Result<(), Failure> {
-        let limit = EvictionConfig::of(&self.migration.settings.borrow());
-        if self.request.may_evict || self.migration.store.has_room_for(bytes, &limit) {
+    fn check_room(&self, bytes: u64, limit: &EvictionConfig) -> Result<(), Failure> {
+        let Migration { store, eviction, .. } = self.migration;
+        if store.has_room_for(bytes, limit) {
+            return Ok(());
+        }
+        // Whatever is small fits once keys have been evicted, and measuring the room takes time.
+        let fits_without_keys = || {
+            bytes <= SMALL_BYTES
+                || eviction.bytes_under_maxmemory(true).is_none_or(|room| bytes <= room)
+        };
+        if self.request.may_evict && fits_without_keys() {
             return Ok(());
         }
         Err(Failure::Refused("it has run out of room under maxmemory".into()))
@@ -269,6 +292,7 @@ impl Import<'_> {
         {
             return Ok(Poll::Pending);
         }
+        let limit = EvictionConfig::of(&migration.settings.borrow());
         let mut awaiting_reply = None;
         let outcome = executor.drain(query_buffer, |executor, args| {
             if awaiting_reply.is_some() {
@@ -277,6 +301,8 @@ impl Import<'_> {
             if args.is(0, CONTROL_PREFIX) {
                 awaiting_reply = self.run_control_command(executor, args)?;
             } else {
+                // A short write may take much memory, so each is checked.
+                self.check_room(payload_bytes(args), &limit)?;
                 executor.apply_within(args, &self.request.slots)?;
             }
             Ok(())

@@ -4,7 +4,7 @@
 //! left on the target.
 //!
 //! The cluster's state machine decides each step of a whole-slot move, and `driver` carries the
-//! steps out. Each move has a thread on the source (`export`) and one on the target (`import`). The
+//! steps out. `export` is the source's side of a move, and `import` the target's. The
 //! source sends a stream of ordinary write commands, which get no replies, and of control commands:
 //!
 //! ```text
@@ -20,6 +20,7 @@ mod cleanup;
 mod driver;
 mod export;
 mod import;
+mod import_thread;
 mod metrics;
 mod migrate_client;
 mod migrate_request;
@@ -27,10 +28,14 @@ mod pacing;
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
+
 pub use self::driver::run_slot_moves;
 pub use self::import::serve_import;
+use self::import_thread::ImportThread;
 use self::migrate_client::MigrateClient;
 pub use self::migrate_request::{MigrateOutcome, MigrateRequest, MigrateTarget};
+use crate::clients::MAX_CHUNKED_RESTORES;
 use crate::cluster::{Peers, SharedCluster};
 use crate::config::SharedSettings;
 use crate::eviction::Eviction;
@@ -61,6 +66,11 @@ pub struct Migration {
     replication: Arc<Replication>,
     eviction: Arc<Eviction>,
     pub client: MigrateClient,
+    /// The permits for the threads that send whole slots.
+    exporters: Arc<Semaphore>,
+    import_thread: ImportThread,
+    /// The permits for the threads that decode the values which MIGRATE sends in chunks.
+    pub decoders: Arc<Semaphore>,
 }
 
 impl Migration {
@@ -82,6 +92,9 @@ impl Migration {
             persistence,
             replication,
             eviction,
+            exporters: Arc::new(Semaphore::new(export::MAX_THREADS)),
+            import_thread: ImportThread::default(),
+            decoders: Arc::new(Semaphore::new(MAX_CHUNKED_RESTORES)),
         }
     }
 

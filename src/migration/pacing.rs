@@ -30,6 +30,27 @@ pub const RELAXED: Pace = Pace {
 /// so it cannot keep the pause off for ever.
 pub const AWAITING_SLOT: Pace = Pace { head_start: Duration::ZERO, share_of_time: 0.25, ..RELAXED };
 
+/// The rounds that have left hardly less than they carried. After too many, only a pause can end the
+/// move: the throttle does not reach a script's writes to slots that it did not declare.
+#[derive(Default)]
+pub struct FutileRounds {
+    count: u32,
+    cost: Duration,
+}
+
+impl FutileRounds {
+    pub fn add(&mut self, cost: Duration) {
+        self.count += 1;
+        self.cost += cost;
+    }
+
+    /// Writers that overdraw cause a few futile rounds too. But those that are long may be growing,
+    /// and so are not given as many chances.
+    pub fn are_too_many(&self) -> bool {
+        self.count >= 16 || (self.count >= 3 && self.cost > Duration::from_secs(2))
+    }
+}
+
 /// The measured speed at which the target takes bytes.
 pub struct LinkSpeed {
     time_per_kb: Duration,

@@ -7,7 +7,7 @@
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::io::BufRead;
 
-use super::read::{BAD_ELEMENT, CUT_OFF, MAX_ELEMENT_BYTES, RdbError, Reader, TOO_LONG};
+use super::read::{BAD_ELEMENT, BAD_LZF, CUT_OFF, MAX_ELEMENT_BYTES, RdbError, Reader, TOO_LONG};
 use super::{kind, length};
 use crate::util::paged_bytes::PagedBuf;
 
@@ -154,7 +154,6 @@ impl<R: BufRead> Reader<R> {
     /// Skips an LZF string, and returns its decompressed length. It is valid if no reference points
     /// before its start, and it has the stated length.
     fn skip_compressed(&mut self) -> Result<u64, RdbError> {
-        const INVALID: RdbError = RdbError::Format("invalid LZF data");
         let mut unread = self.length()?;
         let stated_len = self.length()?;
         let mut len = 0;
@@ -167,7 +166,7 @@ impl<R: BufRead> Reader<R> {
                 7 => 3,
                 _ => 2,
             };
-            unread = unread.checked_sub(token_bytes).ok_or(INVALID)?;
+            unread = unread.checked_sub(token_bytes).ok_or(BAD_LZF)?;
             if run == 0 {
                 self.skip(low_bits + 1)?;
                 len += low_bits + 1;
@@ -176,14 +175,14 @@ impl<R: BufRead> Reader<R> {
             let extra = if run == 7 { self.byte()? } else { 0 };
             let distance = (low_bits << 8 | u64::from(self.byte()?)) + 1;
             if distance > len {
-                return Err(INVALID);
+                return Err(BAD_LZF);
             }
             len += run + u64::from(extra) + 2;
         }
-        if len == stated_len { Ok(len) } else { Err(INVALID) }
+        if len == stated_len { Ok(len) } else { Err(BAD_LZF) }
     }
 
-    fn skip(&mut self, mut missing: u64) -> Result<(), RdbError> {
+    pub(super) fn skip(&mut self, mut missing: u64) -> Result<(), RdbError> {
         while missing > 0 {
             let available = self.input.fill_buf().map_or(0, <[u8]>::len);
             if available == 0 {

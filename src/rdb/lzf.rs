@@ -7,7 +7,7 @@
 //! 111ddddd llllllll dddddddd   a reference of l + 9 bytes, from d + 1 bytes back
 //! ```
 
-use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes, Pages};
 
 const LONGEST_LITERAL: usize = 32;
 const LONGEST_REFERENCE: usize = 264;
@@ -99,15 +99,45 @@ fn push_literals(bytes: &[u8], output: &mut Vec<u8>) {
 }
 
 /// The highest possible compression ratio: a reference of three bytes gives at most 264.
-const MAX_RATIO: usize = 88;
+const MAX_RATIO: u64 = 88;
 /// The length of a fixed copy. Copying this much and truncating the excess is quicker than copying
 /// a short run of variable length.
 const STRIDE: usize = LONGEST_LITERAL;
 
+/// Returns whether any data of `compressed_len` bytes can give `len` bytes.
+pub fn can_expand(compressed_len: u64, len: u64) -> bool {
+    len / MAX_RATIO <= compressed_len
+}
+
 /// Decompresses `input`, or returns `None` unless it gives exactly `len` bytes. Memory grows with
 /// the output, so a false `len` cannot exhaust it.
-pub fn decompress(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
-    if len / MAX_RATIO > input.len() {
+pub fn decompress(input: &[u8], len: usize) -> Option<Vec<u8>> {
+    expand(input, len, |_| 0)
+}
+
+/// Decompresses as [`decompress`] does, but into pages, so that a huge string is never held twice.
+pub fn decompress_to_pages(input: &[u8], len: usize) -> Option<Pages> {
+    let mut pages = Pages::default();
+    let rest = expand(input, len, |output| {
+        if output.len() < PAGE_BYTES + FARTHEST_REFERENCE {
+            return 0;
+        }
+        pages.append(&output[..PAGE_BYTES]);
+        output.drain(..PAGE_BYTES);
+        PAGE_BYTES
+    })?;
+    pages.append(&rest);
+    Some(pages)
+}
+
+/// Decompresses `len` bytes. After each step `spill` may take bytes that no reference can reach off
+/// the front of the output, and returns how many. The result is what it has left.
+fn expand(
+    mut input: &[u8],
+    mut len: usize,
+    mut spill: impl FnMut(&mut Vec<u8>) -> usize,
+) -> Option<Vec<u8>> {
+    if !can_expand(input.len() as u64, len as u64) {
         return None;
     }
     let mut output = Vec::with_capacity(len.min(PAGE_BYTES) + STRIDE);
@@ -143,6 +173,7 @@ pub fn decompress(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
         if output.len() > len {
             return None;
         }
+        len -= spill(&mut output);
     }
     (output.len() == len).then_some(output)
 }
@@ -169,6 +200,8 @@ mod tests {
             let string =
                 if random.bool() { PagedBytes::Flat(&bytes) } else { PagedBytes::Paged(&pages) };
             let Some(compressed) = compressor.compress(string) else { continue };
+            let pages = decompress_to_pages(&compressed, len).unwrap();
+            assert!(PagedBytes::Paged(&pages).contiguous() == bytes, "seed {seed}");
             assert!(decompress(&compressed, len) == Some(bytes), "seed {seed}");
             compressed_count += 1;
         }

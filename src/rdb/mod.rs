@@ -6,6 +6,7 @@
 
 pub mod as_commands;
 mod check;
+mod estimate;
 mod file;
 mod hash;
 mod list;
@@ -24,10 +25,10 @@ use crc_fast::{CrcAlgorithm, Digest};
 pub use check::DuplicateCheck;
 pub use file::{FileReader, FileWriter, Record};
 pub use payload::{
-    dump, dump_in_pages, dump_libraries, is_portable, restore, restore_from, restore_libraries,
-    value_bytes,
+    dump, dump_in_pages, dump_libraries, estimate_libraries, estimate_value, is_portable, restore,
+    restore_from, restore_libraries, value_bytes,
 };
-pub use read::{DecompressionLimit, RdbError};
+pub use read::{DecompressionLimit, RdbError, Reserve};
 pub use source::Source;
 pub use stream::{consumer_times, set_consumer_times};
 

@@ -3,7 +3,8 @@
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
-use super::read::{DecompressionLimit, RdbError, Reader};
+use super::estimate::Estimate;
+use super::read::{DecompressionLimit, RdbError, Reader, Reserve};
 use super::source::Source;
 use super::write::Writer;
 use super::{WRITTEN_VERSION, is_readable, kind, start_checksum};
@@ -46,7 +47,17 @@ pub fn restore(
     limits: EncodingLimits,
     decompression: DecompressionLimit,
 ) -> Result<Entry, RdbError> {
-    Reader { input: check_footer(payload)?, limits, decompression }.value(key)
+    Reader::new(check_footer(payload)?, limits, decompression).value(key)
+}
+
+/// Returns about how much memory [`restore`] would take, without decoding anything. If this fails,
+/// so would that.
+pub fn estimate_value(
+    payload: PagedBytes<'_>,
+    decompression: DecompressionLimit,
+) -> Result<u64, RdbError> {
+    let reader = Reader::new(check_footer(payload)?, EncodingLimits::default(), decompression);
+    Estimate::new(reader).of_value()
 }
 
 /// Passes the payload of [`dump`] to `send` a page at a time, as it is encoded. Stops sending at
@@ -79,14 +90,16 @@ pub fn dump_in_pages<E>(
 }
 
 /// Does the same as [`restore`] for a payload that is still arriving, so it checks the checksum
-/// last.
+/// last. It asks `reserve` for the memory that it takes beyond the payload's own bytes.
 pub fn restore_from(
     input: impl Read,
     key: &[u8],
     limits: EncodingLimits,
     decompression: DecompressionLimit,
+    reserve: Reserve,
 ) -> Result<Entry, RdbError> {
-    let mut reader = Reader { input: Source::new(input), limits, decompression };
+    let mut reader = Reader::new(Source::new(input), limits, decompression);
+    reader.reserve = Some(reserve);
     let entry = reader.value(key)?;
     let version = u16::from_le_bytes(reader.array()?);
     let is_valid = is_readable(version)
@@ -116,10 +129,7 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
 
 /// Returns the libraries' sources in a payload of FUNCTION DUMP.
 pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, RdbError> {
-    let limits = EncodingLimits::default();
-    let decompression =
-        DecompressionLimit { total: MAX_LIBRARIES_BYTES, ..DecompressionLimit::UNLIMITED };
-    let mut reader = Reader { input: check_footer(payload)?, limits, decompression };
+    let mut reader = library_reader(payload)?;
     let mut sources = Vec::new();
     while !reader.is_at_end() {
         if reader.byte()? != kind::FUNCTION {
@@ -128,6 +138,17 @@ pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, RdbErr
         sources.push(reader.string()?.as_paged().contiguous().into_owned());
     }
     Ok(sources)
+}
+
+/// Returns about how much memory [`restore_libraries`] would take, without decoding anything.
+pub fn estimate_libraries(payload: PagedBytes<'_>) -> Result<u64, RdbError> {
+    Estimate::new(library_reader(payload)?).of_libraries()
+}
+
+fn library_reader(payload: PagedBytes<'_>) -> Result<Reader<PagedReader<'_>>, RdbError> {
+    let decompression =
+        DecompressionLimit { total: MAX_LIBRARIES_BYTES, ..DecompressionLimit::UNLIMITED };
+    Ok(Reader::new(check_footer(payload)?, EncodingLimits::default(), decompression))
 }
 
 /// Appends the version and the checksum.
@@ -184,8 +205,9 @@ impl BufRead for PagedReader<'_> {
 }
 
 impl From<RdbError> for crate::resp::Error {
-    fn from(damage: RdbError) -> Self {
-        Self::new(damage.to_string())
+    fn from(error: RdbError) -> Self {
+        let code = if error == RdbError::OutOfMemory { "OOM" } else { "ERR" };
+        Self::coded(code, error.to_string())
     }
 }
 
@@ -193,7 +215,7 @@ impl From<RdbError> for crate::resp::Error {
 mod tests {
     use super::*;
     use crate::config::Settings;
-    use crate::value::{Hash, Item, List, Listpack, SortedSet};
+    use crate::value::{Hash, Item, List, Listpack, Set, SortedSet};
 
     fn dumped(value: &[u8]) -> Vec<u8> {
         dump(&Entry::with_string(b"k", PagedBytes::Flat(value), None))
@@ -234,8 +256,35 @@ mod tests {
                 b"k",
                 EncodingLimits::default(),
                 DecompressionLimit::UNLIMITED,
+                std::sync::Arc::new(|_| true),
             );
             assert!(entry.unwrap().string().unwrap().contiguous() == value);
+        }
+    }
+
+    #[test]
+    fn the_estimate_is_near_the_memory_of_the_decoded_value() {
+        let limits = EncodingLimits::default();
+        for width in [1, 30, 1000] {
+            let mut hash = Hash::default();
+            let mut list = List::default();
+            let mut set = Set::default();
+            let mut sorted_set = SortedSet::default();
+            for number in 0..20_000 {
+                let name = format!("m{number:0width$}").into_bytes();
+                hash.set(&name, &name, limits.hash);
+                list.insert(number, &name, limits.list);
+                set.insert(&name, limits.set);
+                sorted_set.update(&name, limits.sorted_set, |_| Some(number as f64));
+            }
+            for value in [hash.into(), list.into(), set.into(), sorted_set.into()] {
+                let payload = dump(&Entry::with_object(b"k", value, None));
+                let unlimited = DecompressionLimit::UNLIMITED;
+                let entry = restore(payload.as_paged(), b"k", limits, unlimited).unwrap();
+                let estimate = estimate_value(payload.as_paged(), unlimited).unwrap();
+                let ratio = estimate as f64 / entry.memory_bytes() as f64;
+                assert!((0.7..1.5).contains(&ratio), "{} {width}: {ratio}", entry.type_name());
+            }
         }
     }
 

@@ -2,10 +2,11 @@
 //! input claims.
 
 use std::io::BufRead;
+use std::sync::Arc;
 
 use super::{kind, length, lzf, packed};
 use crate::config::EncodingLimits;
-use crate::util::paged_bytes::PagedBuf;
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf};
 use crate::value::{Collection, CollectionBuilder, Entry, Item, Listpack};
 
 /// Why a payload or a snapshot is refused. The texts start as Redis's do, since clients match them.
@@ -19,8 +20,13 @@ pub enum RdbError {
     Format(&'static str),
     #[error("Bad data format: {0} cannot be stored here")]
     Unsupported(&'static str),
-    #[error("Bad data format: a compressed string expands to more than a request may hold")]
+    #[error(
+        "Bad data format: a compressed string expands to more than a request may hold under \
+         'proto-max-bulk-len' and 'client-query-buffer-limit'"
+    )]
     DecompressionLimit,
+    #[error("the key does not fit under 'maxmemory'")]
+    OutOfMemory,
     #[error("RDB version {0} cannot be read here")]
     Version(u16),
 }
@@ -30,11 +36,14 @@ impl RdbError {
 }
 
 pub const CUT_OFF: RdbError = RdbError::Format("the value is cut off");
+pub const BAD_LZF: RdbError = RdbError::Format("invalid LZF data");
 pub const BAD_ELEMENT: RdbError = RdbError::Format("an element is repeated or not valid");
 /// The longest key or element. No request could carry more, and the 32-bit lengths in entries and
 /// listpacks rely on that.
 pub const MAX_ELEMENT_BYTES: usize = 3 << 30;
 pub const TOO_LONG: RdbError = RdbError::Unsupported("an element of more than 3 GB");
+/// About what each string of a collection takes besides its bytes: a header, padding and a cell.
+pub const STRING_OVERHEAD_BYTES: u64 = 12;
 
 /// A decoder of RDB values.
 pub struct Reader<R> {
@@ -42,7 +51,15 @@ pub struct Reader<R> {
     /// The limits that decide a collection's encoding in memory, whichever way it was saved.
     pub limits: EncodingLimits,
     pub decompression: DecompressionLimit,
+    /// Is asked for the memory that a payload takes beyond its own bytes, if that could not be
+    /// estimated beforehand.
+    pub reserve: Option<Reserve>,
+    /// The memory that `reserve` has yet to be asked for.
+    unreserved_bytes: u64,
 }
+
+/// A function that reserves some bytes of memory, and returns whether they fit.
+pub type Reserve = Arc<dyn Fn(u64) -> bool + Send + Sync>;
 
 /// A limit on the decompressed size of LZF strings.
 #[derive(Clone, Copy)]
@@ -65,7 +82,7 @@ impl DecompressionLimit {
     }
 
     /// Counts a string of `len` bytes against the limit, and returns that length if it fits.
-    fn charge(&mut self, len: u64) -> Result<usize, RdbError> {
+    pub(super) fn charge(&mut self, len: u64) -> Result<usize, RdbError> {
         if len > self.per_string.min(self.total) as u64 {
             return Err(RdbError::DecompressionLimit);
         }
@@ -86,6 +103,10 @@ pub enum Packing {
 }
 
 impl<R: BufRead> Reader<R> {
+    pub fn new(input: R, limits: EncodingLimits, decompression: DecompressionLimit) -> Reader<R> {
+        Reader { input, limits, decompression, reserve: None, unreserved_bytes: 0 }
+    }
+
     /// Reads an RDB type and then a value, as an entry for `key`.
     pub fn value(&mut self, key: &[u8]) -> Result<Entry, RdbError> {
         let kind = self.byte()?;
@@ -97,7 +118,7 @@ impl<R: BufRead> Reader<R> {
         match kind {
             kind::STRING => {
                 let mut string = PagedBuf::default();
-                self.string_of_any_length(&mut string)?;
+                self.string_of_any_length(&mut string, true)?;
                 Ok(Entry::with_string(key, string.as_paged(), None))
             }
             kind::HASH => entry(key, self.plain(Self::hash)?),
@@ -207,32 +228,67 @@ impl<R: BufRead> Reader<R> {
 
     /// Reads a string as [`Reader::string`] does, but reuses a buffer.
     pub fn string_into(&mut self, string: &mut PagedBuf) -> Result<(), RdbError> {
-        self.string_of_any_length(string)?;
+        self.string_of_any_length(string, false)?;
         let fits = string.as_paged().len() <= MAX_ELEMENT_BYTES;
         if fits { Ok(()) } else { Err(TOO_LONG) }
     }
 
-    fn string_of_any_length(&mut self, string: &mut PagedBuf) -> Result<(), RdbError> {
+    /// Reads a string. `wants_pages` says that it will be kept in pages if it is large, and need not
+    /// be contiguous.
+    fn string_of_any_length(
+        &mut self,
+        string: &mut PagedBuf,
+        wants_pages: bool,
+    ) -> Result<(), RdbError> {
         string.clear();
+        self.reserve_memory(STRING_OVERHEAD_BYTES)?;
         let number = match self.byte()? {
             length::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
             length::INT_16 => i32::from(i16::from_le_bytes(self.array()?)),
             length::INT_32 => i32::from_le_bytes(self.array()?),
-            length::LZF => {
-                let compressed_len = self.length()?;
-                let len = self.length()?;
-                let len = self.decompression.charge(len)?;
-                self.append_bytes(compressed_len, string)?;
-                let decompressed = lzf::decompress(&string.as_paged().contiguous(), len);
-                *string = PagedBuf::Flat(decompressed.ok_or(RdbError::Format("invalid LZF data"))?);
-                return Ok(());
-            }
+            length::LZF => return self.compressed_string(string, wants_pages),
             first => {
                 let len = self.length_from(first)?;
                 return self.append_bytes(len, string);
             }
         };
         string.append(itoa::Buffer::new().format(number).as_bytes());
+        Ok(())
+    }
+
+    fn compressed_string(
+        &mut self,
+        string: &mut PagedBuf,
+        wants_pages: bool,
+    ) -> Result<(), RdbError> {
+        let compressed_len = self.length()?;
+        let len = self.length()?;
+        let len = self.decompression.charge(len)?;
+        self.append_bytes(compressed_len, string)?;
+        if !lzf::can_expand(compressed_len, len as u64) {
+            return Err(BAD_LZF);
+        }
+        self.reserve_memory(len as u64)?;
+        let compressed = string.as_paged().contiguous();
+        let decompressed = if wants_pages && len > PAGE_BYTES {
+            lzf::decompress_to_pages(&compressed, len).map(PagedBuf::Paged)
+        } else {
+            lzf::decompress(&compressed, len).map(PagedBuf::Flat)
+        };
+        *string = decompressed.ok_or(BAD_LZF)?;
+        Ok(())
+    }
+
+    /// Asks `reserve` for memory, once a page's worth has gathered.
+    #[inline]
+    fn reserve_memory(&mut self, bytes: u64) -> Result<(), RdbError> {
+        let Some(reserve) = &self.reserve else { return Ok(()) };
+        self.unreserved_bytes += bytes;
+        if self.unreserved_bytes >= PAGE_BYTES as u64
+            && !reserve(std::mem::take(&mut self.unreserved_bytes))
+        {
+            return Err(RdbError::OutOfMemory);
+        }
         Ok(())
     }
 

@@ -306,12 +306,22 @@ mod tests {
     }
 
     fn read(bytes: &[u8]) -> Result<Stream, RdbError> {
-        Reader {
-            input: &bytes[1..],
-            limits: EncodingLimits::default(),
-            decompression: crate::rdb::DecompressionLimit::UNLIMITED,
-        }
+        Reader::new(
+            &bytes[1..],
+            EncodingLimits::default(),
+            crate::rdb::DecompressionLimit::UNLIMITED,
+        )
         .stream(bytes[0])
+    }
+
+    #[test]
+    fn the_estimate_walks_to_the_end_of_a_stream() {
+        let bytes = written(&sample());
+        let mut input = &bytes[..];
+        let unlimited = crate::rdb::DecompressionLimit::UNLIMITED;
+        let reader = Reader::new(&mut input, EncodingLimits::default(), unlimited);
+        assert!(crate::rdb::estimate::Estimate::new(reader).of_value().is_ok());
+        assert!(input.is_empty());
     }
 
     /// Returns a stream with two nodes, a deleted entry, and two consumers with a pending entry

@@ -65,7 +65,7 @@ pub use self::contention::{Contention, LockBusy, LockHolder};
 pub use self::copies::CopyHolder;
 pub use self::counters::Totals;
 pub use self::event::{Event, EventClass};
-pub use self::eviction::{EvictionConfig, KeyDistribution};
+pub use self::eviction::{EvictionConfig, KeyDistribution, Reservation};
 pub use self::feed::{
     BacklogCursor, FeedMemory, FeedSummary, OffsetReader, ReplId, ReplOffset, ReplPosition,
     StoredOffset,

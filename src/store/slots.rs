@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::big_keys::BigKeys;
 use super::contention::Contention;
@@ -48,6 +49,8 @@ pub struct Store {
     cluster_up: AtomicBool,
     /// The bits of the [`NodeState`].
     pub(super) state: AtomicU32,
+    /// Wakes its waiters when the node's state, the cluster's state or a route has changed.
+    pub changed: Notify,
     /// The error text that writes get while `NodeState::AOF_FAILING` is set.
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
@@ -124,6 +127,7 @@ impl Store {
             open_slots: OpenSlotStates::default(),
             cluster_up: AtomicBool::new(false),
             state: AtomicU32::new(0),
+            changed: Notify::new(),
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
             big_keys: BigKeys::default(),
@@ -166,6 +170,7 @@ impl Store {
         }
         self.open_slots.route_changed(slot, &current, &route);
         *current = route;
+        self.changed.notify_waiters();
         self.request_catch_up(slot, &self.flags[slot].rerouted);
         self.waits.wake_all();
     }
@@ -198,6 +203,7 @@ impl Store {
     /// Sets whether the cluster is up. When it goes down, all blocked clients are woken.
     pub fn set_cluster_up(&self, up: bool) {
         let was_up = self.cluster_up.swap(up, Release);
+        self.changed.notify_waiters();
         if was_up && !up {
             for slot in Slot::all() {
                 self.request_catch_up(slot, &self.flags[slot].rerouted);

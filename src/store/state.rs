@@ -74,9 +74,22 @@ impl Store {
         if on && !self.state().contains(flags) {
             self.state.fetch_or(flags.bits(), SeqCst);
             self.waits.wake_all();
+            self.changed.notify_waiters();
         } else if !on && self.state().intersects(flags) {
             self.state.fetch_and(!flags.bits(), SeqCst);
             self.waits.wake_all();
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// Waits for a condition on the node's state, the cluster's state or the routes.
+    pub async fn wait_until(&self, condition: impl Fn() -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if condition() {
+                return;
+            }
+            changed.await;
         }
     }
 

@@ -1,9 +1,12 @@
 //! SLOTMOVE BEGIN, PIECE and STORE, which are RESTORE-ASKING in chunks. MIGRATE uses them to send a
 //! huge value to another Evenkeel node.
 
+use std::sync::Arc;
+
 use super::dump::{self, RestoreOptions};
-use crate::clients::{CHUNKED_RESTORE_VERSION, ChunkedRestore, ClientKind};
+use crate::clients::{CHUNKED_RESTORE_VERSION, ChunkedRestore, ClientKind, MAX_CHUNKED_RESTORES};
 use crate::dispatch::{Command, NodeCtx};
+use crate::rdb::RdbError;
 use crate::resp::{Args, Error, Flags, Result};
 use crate::util::paged_bytes::PagedBuf;
 
@@ -38,10 +41,16 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     // Refuse now what STORE would refuse, so that the value is not sent in vain.
     let slot = ctx.lock_key_slot(args)?.expect("it has a key");
-    ctx.change_slot(slot, |db| dump::check_vacant(db, &key, replace))?;
-    ctx.release_locks();
+    let reservation = dump::admit_value(ctx, slot, &key, replace)?;
+    let eviction = ctx.node.eviction.clone();
+    let reserve = Arc::new(move |bytes| eviction.reserve(&reservation, bytes));
+    // MIGRATE answers this refusal by sending the value as one RESTORE-ASKING.
+    let permit = ctx.node.migration.decoders.clone().try_acquire_owned().map_err(|_| {
+        Error::new(format!("at most {MAX_CHUNKED_RESTORES} values can arrive in pieces at once"))
+    })?;
     let keeps_payload = ctx.node.store.feed.has_readers();
-    let restore = ChunkedRestore::start(&key, replace, keeps_payload, ctx.session.settings.clone())
+    let settings = ctx.session.settings.clone();
+    let restore = ChunkedRestore::start(&key, replace, keeps_payload, settings, reserve, permit)
         .map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
     ctx.session.kind = ClientKind::ChunkedRestore(Box::new(restore));
     ctx.reply.ok();
@@ -52,6 +61,9 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
 fn piece(ctx: &mut NodeCtx, args: Args) -> Result {
     let restore = ctx.session.kind.take_chunked_restore();
     let mut restore = restore.filter(|restore| restore.is_decoding()).ok_or_else(not_begun)?;
+    if !(restore.reserve)(args[2].len() as u64) {
+        return Err(RdbError::OutOfMemory.into());
+    }
     if !restore.push(&args[2]) {
         restore.finish_decoding();
         return Err(restore.decoded.err().map_or_else(not_begun, Error::from));
@@ -81,7 +93,9 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
         }
         entered => entered?.expect("it has a key"),
     };
-    let ChunkedRestore { replace, payload, decoded, .. } = *restore;
+    let ChunkedRestore { replace, payload, decoded, reserve, .. } = *restore;
+    // The key is about to be counted in place of its reservation.
+    drop(reserve);
     let options = RestoreOptions { replace, ..RestoreOptions::default() };
     let payload = payload.as_ref().map(PagedBuf::as_paged);
     dump::finish_restore(ctx, slot, args.from(1), options, decoded, payload)

@@ -1,11 +1,11 @@
 //! DUMP and RESTORE. A large value is encoded and decoded outside its slot's lock.
 
-use crate::commands::common::ExpireFormat;
+use crate::commands::common::{ExpireFormat, reserve_for_payload};
 use crate::dispatch::{Command, Ctx, NodeCtx, route};
 use crate::rdb::{self, DecompressionLimit, RdbError};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
 use crate::slot::Slot;
-use crate::store::{EventClass, EvictionConfig, SlotGuard};
+use crate::store::{EventClass, EvictionConfig, Reservation, SlotGuard};
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::util::time::UnixMillis;
 use crate::util::worker::{block_in_place, block_in_place_if};
@@ -51,6 +51,9 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// A decoded value, or the error that is reported if its request has no other fault.
+type Decoded = std::result::Result<Entry, RdbError>;
+
 /// The options of RESTORE.
 #[derive(Default)]
 pub(super) struct RestoreOptions {
@@ -65,13 +68,15 @@ pub(super) struct RestoreOptions {
 /// RESTORE-ASKING has the same syntax.
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     let payload = Some(args.paged(3));
-    let decoded = decode(ctx, args)?;
+    let (decoded, reservation) = decode(ctx, args)?;
     let portable = match &decoded {
         Ok(entry) if ctx.node.store.feed.has_readers() => dump_if_needed(payload, entry),
         _ => None,
     };
     let slot = ctx.lock_key_slot(args)?.expect("RESTORE has a key");
     let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
+    // The key is about to be counted in its place.
+    drop(reservation);
     finish_restore(ctx, slot, args, parse_options(args)?, decoded, payload)
 }
 
@@ -83,7 +88,7 @@ pub(super) fn finish_restore(
     slot: Slot,
     args: Args,
     options: RestoreOptions,
-    decoded: std::result::Result<Entry, RdbError>,
+    decoded: Decoded,
     payload: Option<PagedBytes>,
 ) -> Result {
     let key = &args[1];
@@ -162,33 +167,65 @@ fn propagate_restore(
 }
 
 /// Fails with BUSYKEY if the key exists and may not be replaced.
-pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result {
+fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result {
     if !replace && db.peek(key).is_some() {
         return Err(Error::coded("BUSYKEY", "Target key name already exists."));
     }
     Ok(())
 }
 
-/// Decodes the payload. A decoding error is returned as a value, for the caller to report only if
-/// the request has no other fault.
-fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, RdbError>> {
+/// Checks that a value may be stored at `key` before any work on it, and unlocks its slot. Returns an
+/// empty reservation for its memory, which may evict unless the value is part of a key-by-key move.
+pub(super) fn admit_value(
+    ctx: &mut NodeCtx,
+    slot: Slot,
+    key: &[u8],
+    replace: bool,
+) -> Result<Reservation> {
+    let is_moving = ctx.command.flags.contains(Flags::ASKING);
+    let is_import = ctx.change_slot(slot, |db| {
+        check_vacant(db, key, replace).map(|()| is_moving && route::is_importing(db))
+    })?;
+    ctx.release_locks();
+    Ok(Reservation::new(ctx.node.store.clone(), !is_import))
+}
+
+/// Decodes the payload. Unless the value is small or is replayed, its memory is reserved first.
+fn decode(ctx: &mut NodeCtx, args: Args) -> Result<(Decoded, Option<Reservation>)> {
     let key = &args[1];
     let payload = args.paged(3);
+    let limits = ctx.session.settings.encoding_limits();
     let allowed = DecompressionLimit::for_clients(ctx.session.settings.max_string_bytes());
     if payload.len() <= QUICK_DECODED_BYTES {
         let quick = DecompressionLimit { total: QUICK_DECODED_BYTES, ..allowed };
-        match rdb::restore(payload, key, ctx.session.settings.encoding_limits(), quick) {
+        match rdb::restore(payload, key, limits, quick) {
             Err(RdbError::DecompressionLimit) => {}
-            decoded => return Ok(decoded),
+            decoded => return Ok((decoded, None)),
         }
     }
-    // Check the route first. Slow decoding is wasted on a request that is then redirected, or that
-    // must wait and run again.
-    ctx.lock_key_slot(args)?;
-    ctx.release_locks();
-    Ok(block_in_place(|| {
-        rdb::restore(payload, key, ctx.session.settings.encoding_limits(), allowed)
-    }))
+    if ctx.locks.is_replaying() {
+        return Ok((rdb::restore(payload, key, limits, allowed), None));
+    }
+    // Evicting and slow decoding would be wasted on a request that is then refused or redirected,
+    // or that must wait and run again.
+    let slot = ctx.lock_key_slot(args)?.expect("RESTORE has a key");
+    let reservation = admit_value(ctx, slot, key, parse_options(args)?.replace)?;
+    let bytes = match block_in_place(|| rdb::estimate_value(payload, allowed)) {
+        Ok(bytes) => bytes,
+        Err(damage) => return Ok((Err(damage), None)),
+    };
+    // What cannot fit is refused before it waits for its turn.
+    if !reservation.can_grow(bytes, &EvictionConfig::of(&ctx.session.settings)) {
+        return Ok((Err(RdbError::OutOfMemory), None));
+    }
+    let _permit = ctx.reserve_scratch(bytes as usize)?;
+    let decoded = block_in_place(|| {
+        if !reserve_for_payload(ctx, &reservation, bytes) {
+            return Err(RdbError::OutOfMemory);
+        }
+        rdb::restore(payload, key, limits, allowed)
+    });
+    Ok((decoded, Some(reservation)))
 }
 
 /// Encodes `entry` anew for the feed. Returns `None` if `payload`, which it was decoded from, will

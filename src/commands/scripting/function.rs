@@ -1,13 +1,16 @@
 //! FCALL and FUNCTION.
 
 use super::{has_flush_mode, key_count, kill, refuse, with_read_only_form};
+use crate::commands::common::reserve_for_payload;
 use crate::commands::fields::text_field;
 use crate::dispatch::{Command, NodeCtx, Script};
 use crate::memory::lazyfree;
 use crate::rdb;
 use crate::resp::{Args, Error, Flags, Lock, Parse, Reply, Result, ScriptKind, cmd, shown};
 use crate::scripting::{Library, RestorePolicy};
+use crate::store::Reservation;
 use crate::util::glob::Glob;
+use crate::util::paged_bytes::PagedBytes;
 use crate::util::worker::block_in_place;
 
 pub fn commands() -> Vec<Command> {
@@ -163,7 +166,8 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         })?,
         _ => return Err(Error::SubcommandSyntax),
     };
-    let sources = rdb::restore_libraries(args.paged(2))?;
+    let _reservation = reserve_for_libraries(ctx, args.paged(2))?;
+    let sources = block_in_place(|| rdb::restore_libraries(args.paged(2)))?;
     add_libraries(ctx, &sources, policy)?;
     if ctx.node.store.feed.has_readers() {
         // The client's payload may have an RDB version that is too new for a Redis 7.0 replica.
@@ -173,6 +177,20 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     ctx.reply.ok();
     Ok(())
+}
+
+/// Reserves the memory for the libraries in a payload, unless they have been accepted elsewhere.
+fn reserve_for_libraries(ctx: &NodeCtx, payload: PagedBytes) -> Result<Reservation> {
+    let reservation = Reservation::new(ctx.node.store.clone(), true);
+    if ctx.locks.is_replaying() {
+        return Ok(reservation);
+    }
+    // Each library keeps a copy of the source that it is compiled from.
+    let bytes = 2 * rdb::estimate_libraries(payload)?;
+    if !block_in_place(|| reserve_for_payload(ctx, &reservation, bytes)) {
+        return Err(Error::coded("OOM", "the libraries do not fit under 'maxmemory'"));
+    }
+    Ok(reservation)
 }
 
 /// FUNCTION LIST [LIBRARYNAME pattern] [WITHCODE]

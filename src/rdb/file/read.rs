@@ -48,8 +48,7 @@ struct KeyMetadata {
 impl<'a, R: Read> FileReader<'a, R> {
     /// Reads the header, and checks that its version is supported.
     pub fn open(input: &'a mut Source<R>, options: RdbOptions) -> Result<Self, RdbError> {
-        let mut reader =
-            Reader { input, limits: options.limits, decompression: DecompressionLimit::UNLIMITED };
+        let mut reader = Reader::new(input, options.limits, DecompressionLimit::UNLIMITED);
         let (digits, readable) = match &reader.array::<9>()? {
             [b'R', b'E', b'D', b'I', b'S', digits @ ..] => (digits.to_vec(), 1..=12),
             [b'V', b'A', b'L', b'K', b'E', b'Y', digits @ ..] => (digits.to_vec(), 80..=80),

@@ -6,6 +6,7 @@
 //! count: evicting would not free them sooner.
 
 mod key_distribution;
+mod reservation;
 #[cfg(test)]
 mod tests;
 mod used_memory;
@@ -18,6 +19,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 pub use self::key_distribution::KeyDistribution;
+pub use self::reservation::Reservation;
 use self::used_memory::UsedMemory;
 use super::guard::SlotGuard;
 use super::slots::Store;
@@ -57,6 +59,8 @@ pub struct EvictionState {
     settling: Mutex<()>,
     /// The memory besides the keys that counts toward `maxmemory`, as last measured.
     overhead_bytes: AtomicU64,
+    /// The part of `used_memory` that is reserved for values which are being decoded.
+    reserved_bytes: Mutex<u64>,
     /// What a key records of each use.
     usage_form: AtomicU8,
     decay_minutes: AtomicU32,

@@ -22,13 +22,16 @@ const DENSE_BYTES: usize = 16 + 16_384 * 6 / 8;
 pub fn payload(input: &[u8]) -> bool {
     let mut payload = [input, &[10, 0]].concat();
     payload.extend(crc(&payload).to_le_bytes());
+    _ = rdb::estimate_libraries(PagedBytes::Flat(&payload));
     _ = rdb::restore_libraries(PagedBytes::Flat(&payload));
     let in_pieces = rdb::restore_from(
         &payload[..],
         KEY,
         SETTINGS.encoding_limits(),
         DecompressionLimit::UNLIMITED,
+        std::sync::Arc::new(|_| true),
     );
+    let estimate = rdb::estimate_value(PagedBytes::Flat(&payload), DecompressionLimit::UNLIMITED);
     let Ok(entry) = rdb::restore(
         PagedBytes::Flat(&payload),
         KEY,
@@ -37,6 +40,7 @@ pub fn payload(input: &[u8]) -> bool {
     ) else {
         return false;
     };
+    assert!(estimate.is_ok(), "a valid payload has no estimate");
     assert_restorable(&entry);
     in_pieces.into_iter().for_each(|it| assert_same(std::slice::from_ref(&entry), &[it]));
     let groups = match entry.type_name() {

@@ -159,3 +159,21 @@ fn another_server_gets_restore_and_a_failure_halfway_leaves_the_key() {
     assert_eq!(exchange(&[("SLOTMOVE", "-ERR unknown command"), ("RESTORE-ASKING", "+OK")]), "+OK");
     source.check("EXISTS k", ":0");
 }
+
+#[test]
+fn eight_values_arrive_in_pieces_at_once_and_further_ones_arrive_whole() {
+    let source = Node::solo();
+    let target = Node::solo();
+    let mut senders: Vec<_> = (0..9).map(|_| target.client()).collect();
+    for sender in &mut senders[..8] {
+        sender.check("SLOTMOVE BEGIN 1 other", "+OK");
+    }
+    senders[8]
+        .check("SLOTMOVE BEGIN 1 other", "-ERR at most 8 values can arrive in pieces at once");
+    source.check("SETRANGE k 2000000 x", ":2000001");
+    source.check(&format!("MIGRATE 127.0.0.1 {} k 0 60000", target.port()), "+OK");
+    target.check("STRLEN k", ":2000001");
+
+    senders.remove(0);
+    wait_until("there is room again", || target.run("SLOTMOVE BEGIN 1 other").to_string() == "+OK");
+}

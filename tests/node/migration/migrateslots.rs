@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::support::moves::{SLOT, begin, fill, wait_for_end};
 use crate::support::writes::Contents;
-use crate::support::{Cluster, Node, ServerBinary, assert_contains, wait_until};
+use crate::support::{Cluster, Node, Reply, ServerBinary, assert_contains, wait_until};
 
 fn with_replicas(cluster: &Cluster) -> [Node; 2] {
     [0, 1].map(|index| {
@@ -335,4 +335,29 @@ fn a_bad_order_is_refused_and_changes_nothing() {
         &format!("the slots take {bytes} bytes, and it has room for"),
     );
     cluster[1].check("CLUSTER GETSLOTMIGRATIONS", "[]");
+}
+
+#[test]
+fn eight_moves_are_sent_at_once_and_the_others_wait_their_turn() {
+    let cluster = Cluster::start_with(2, &["--slot-migration-max-bandwidth", "1kb"]);
+    let source = &cluster[0];
+    let target = &cluster[1];
+    let slot_of = |key: &String| source.run(&format!("CLUSTER KEYSLOT {key}")).integer();
+    let keys = (0..).map(|number| format!("k{number}")).filter(|key| slot_of(key) < 8000);
+    for key in keys.take(12) {
+        let slot = slot_of(&key);
+        source.check(&format!("SETRANGE {key} 1999999 x"), ":2000000");
+        let order = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", target.id());
+        source.check(&order, "+OK");
+    }
+    let count = |test: fn(&Reply) -> bool| {
+        source.run("SLOTMOVE STATUS").items().iter().filter(|it| test(it)).count()
+    };
+    let has_begun = |status: &Reply| status.get("moved_bytes").integer() > 0;
+    wait_until("moves are sent", || count(has_begun) >= 8);
+    assert_eq!(count(has_begun), 8);
+
+    source.check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
+    wait_until("all succeed", || count(|status| status.get("state").text() == "success") == 12);
+    target.check("DBSIZE", ":12");
 }

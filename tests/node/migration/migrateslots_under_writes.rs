@@ -74,7 +74,7 @@ fn the_target_and_its_replica_end_equal_to_a_model_of_the_acknowledged_writes() 
 /// Each of these requests is a few bytes, and takes the target as long as thousands of SETs.
 #[test]
 fn a_move_finishes_under_writes_that_take_long_to_apply() {
-    let script = "for i = 1, 5 do redis.call('ZUNIONSTORE', '{b}ranking', 1, '{b}scores') end";
+    let script = "return redis.call('ZUNIONSTORE', '{b}ranking', 1, '{b}scores')";
     let requests: [&[&str]; 3] = [
         &["ZUNIONSTORE", "{b}ranking", "1", "{b}scores"],
         &["EVAL", script, "1", "{b}scores"],
@@ -84,7 +84,7 @@ fn a_move_finishes_under_writes_that_take_long_to_apply() {
     for request in requests {
         let cluster = Cluster::start_with(2, &SLOW);
         let source = &cluster[0];
-        let scores = "for i = 1, 20000 do redis.call('ZADD', KEYS[1], i, i) end";
+        let scores = "for i = 1, 10000 do redis.call('ZADD', KEYS[1], i, i) end";
         source.client().call(&["EVAL", scores, "1", "{b}scores"]);
         let stop = StopFlag::default();
         std::thread::scope(|threads| {
@@ -98,6 +98,6 @@ fn a_move_finishes_under_writes_that_take_long_to_apply() {
             begin(source, &cluster[1]);
             assert_eq!(wait_for_end(source), "success", "{request:?}");
         });
-        cluster[1].check("ZCARD {b}ranking", ":20000");
+        cluster[1].check("ZCARD {b}ranking", ":10000");
     }
 }

@@ -6,3 +6,4 @@ mod migrateslots;
 mod migrateslots_crashes;
 mod migrateslots_under_writes;
 mod open_slots;
+mod payloads;

@@ -1,0 +1,14 @@
+//! Holds the payloads of RESTORE and FUNCTION RESTORE to `maxmemory`.
+
+use crate::dispatch::NodeCtx;
+use crate::store::{EvictionConfig, Reservation};
+
+/// Reserves the memory that a payload is about to be decoded into, and returns whether it fits. It
+/// may block. The command must have released its locks.
+pub fn reserve_for_payload(ctx: &NodeCtx, reservation: &Reservation, bytes: u64) -> bool {
+    if ctx.nested {
+        // A transaction or a script keeps its locks, so it leaves the evicting to others.
+        return reservation.try_grow(bytes, &EvictionConfig::of(&ctx.session.settings));
+    }
+    ctx.node.eviction.reserve(reservation, bytes)
+}

@@ -1,0 +1,168 @@
+//! Estimates the memory that decoding a payload takes, from the lengths in it alone.
+//!
+//! LZF expands up to 88 times, and a set of short members takes several times its payload. Nothing
+//! is decompressed or built here, so a payload that would not fit is refused at little cost.
+
+use std::io::BufRead;
+
+use super::read::{BAD_LZF, RdbError, Reader, STRING_OVERHEAD_BYTES};
+use super::{kind, length, lzf};
+use crate::value::Listpack;
+
+/// The longest that an integer is as text.
+const INTEGER_BYTES: u64 = 11;
+/// The memory of a stream's pending entry, in the lists of its group and its consumer.
+const PENDING_ENTRY_BYTES: u64 = 64;
+/// How many times larger a packed collection may be as a table.
+const UNPACKING_FACTOR: u64 = 6;
+
+/// A walk over the strings of a payload.
+pub(super) struct Estimate<R> {
+    reader: Reader<R>,
+    /// The memory that the value keeps.
+    value_bytes: u64,
+    /// The most that one string takes besides, in the copies that are made while it is read.
+    scratch_bytes: u64,
+}
+
+impl<R: BufRead> Estimate<R> {
+    pub fn new(reader: Reader<R>) -> Estimate<R> {
+        Estimate { reader, value_bytes: 0, scratch_bytes: 0 }
+    }
+
+    /// Returns the estimate for an RDB type and a value.
+    pub fn of_value(mut self) -> Result<u64, RdbError> {
+        match self.reader.byte()? {
+            kind::STRING => drop(self.string()?),
+            kind::LIST | kind::LIST_QUICKLIST | kind::SET => self.each(Self::element)?,
+            kind::LIST_QUICKLIST_2 => self.each(|walk| {
+                walk.reader.length()?;
+                walk.element()
+            })?,
+            kind::HASH => self.each(Self::pair)?,
+            kind::ZSET => self.each(|walk| walk.scored(Reader::decimal_score))?,
+            kind::ZSET_2 => self.each(|walk| walk.scored(Reader::binary_score))?,
+            kind::LIST_ZIPLIST => self.element()?,
+            kind::HASH_ZIPMAP
+            | kind::HASH_ZIPLIST
+            | kind::HASH_LISTPACK
+            | kind::SET_INTSET
+            | kind::SET_LISTPACK
+            | kind::ZSET_ZIPLIST
+            | kind::ZSET_LISTPACK => self.packed_collection()?,
+            kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
+                self.stream(kind)?
+            }
+            // The decoder refuses any other type at once.
+            _ => {}
+        }
+        Ok(self.value_bytes + self.scratch_bytes)
+    }
+
+    /// Returns the estimate for the sources in a payload of FUNCTION DUMP.
+    pub fn of_libraries(mut self) -> Result<u64, RdbError> {
+        while !self.reader.is_at_end() {
+            if self.reader.byte()? != kind::FUNCTION {
+                return Err(RdbError::NotFunction);
+            }
+            self.element()?;
+        }
+        Ok(self.value_bytes + self.scratch_bytes)
+    }
+
+    /// Reads a count, and calls `step` that many times.
+    fn each(&mut self, step: impl Fn(&mut Self) -> Result<(), RdbError>) -> Result<(), RdbError> {
+        for _ in 0..self.reader.length()? {
+            step(self)?;
+        }
+        Ok(())
+    }
+
+    /// Counts a string, and returns its length.
+    fn string(&mut self) -> Result<u64, RdbError> {
+        let (stored_len, len) = match self.reader.byte()? {
+            length::INT_8 => (1, INTEGER_BYTES),
+            length::INT_16 => (2, INTEGER_BYTES),
+            length::INT_32 => (4, INTEGER_BYTES),
+            length::LZF => {
+                let compressed_len = self.reader.length()?;
+                let len = self.reader.length()?;
+                self.reader.decompression.charge(len)?;
+                if !lzf::can_expand(compressed_len, len) {
+                    return Err(BAD_LZF);
+                }
+                self.copy_twice(compressed_len);
+                (compressed_len, len)
+            }
+            first => {
+                let len = self.reader.length_from(first)?;
+                (len, len)
+            }
+        };
+        self.reader.skip(stored_len)?;
+        self.value_bytes += len + STRING_OVERHEAD_BYTES;
+        Ok(len)
+    }
+
+    /// Counts a string that is read whole, and made contiguous, before it is stored.
+    fn element(&mut self) -> Result<(), RdbError> {
+        let len = self.string()?;
+        self.copy_twice(len);
+        Ok(())
+    }
+
+    fn pair(&mut self) -> Result<(), RdbError> {
+        self.element()?;
+        self.element()
+    }
+
+    fn scored(
+        &mut self,
+        read_score: fn(&mut Reader<R>) -> Result<f64, RdbError>,
+    ) -> Result<(), RdbError> {
+        self.element()?;
+        read_score(&mut self.reader)?;
+        // The member has its score, and a place in the tree.
+        self.value_bytes += 2 * STRING_OVERHEAD_BYTES;
+        Ok(())
+    }
+
+    fn packed_collection(&mut self) -> Result<(), RdbError> {
+        let len = self.string()?;
+        if len > Listpack::MAX_BYTES as u64 {
+            self.value_bytes += UNPACKING_FACTOR * len;
+        }
+        Ok(())
+    }
+
+    fn stream(&mut self, kind: u8) -> Result<(), RdbError> {
+        let has_counters = kind >= kind::STREAM_WITH_COUNTERS;
+        self.each(Self::pair)?;
+        // The length and the last ID, and then two more IDs and the count of added entries.
+        self.reader.skip_lengths(if has_counters { 8 } else { 3 })?;
+        self.each(|group| {
+            group.element()?;
+            // The last delivered ID, and then the count of entries read.
+            group.reader.skip_lengths(if has_counters { 3 } else { 2 })?;
+            group.each(Self::pending_entry)?;
+            group.each(|consumer| {
+                consumer.element()?;
+                // When it was seen, and then when it was active.
+                consumer.reader.skip(if kind == kind::STREAM_WITH_ACTIVITY { 16 } else { 8 })?;
+                consumer.each(|id| id.reader.skip(16))
+            })
+        })
+    }
+
+    fn pending_entry(&mut self) -> Result<(), RdbError> {
+        // The ID and the time of delivery, and then the count of deliveries.
+        self.reader.skip(16 + 8)?;
+        self.reader.length()?;
+        self.value_bytes += PENDING_ENTRY_BYTES;
+        Ok(())
+    }
+
+    fn copy_twice(&mut self, len: u64) {
+        self.scratch_bytes = self.scratch_bytes.max(len.saturating_mul(2));
+    }
+}
