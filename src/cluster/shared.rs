@@ -90,7 +90,7 @@ impl SharedCluster {
     ) -> MoveStage {
         let mut changes = self.slot_move_changes();
         loop {
-            let stage = self.view().slot_move(id).map(|slot_move| slot_move.stage.clone());
+            let stage = self.view().slot_move(id).map(|slot_move| slot_move.stage);
             let Some(stage) = stage else {
                 return MoveStage::Failed("it has been forgotten".into());
             };

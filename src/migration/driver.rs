@@ -92,7 +92,6 @@ async fn resolve_outcome(migration: Arc<Migration>, id: SlotMoveId) {
             .view()
             .slot_move(id)
             .filter(|slot_move| slot_move.stage == MoveStage::InDoubt)
-            .cloned()
     };
     while let Some(slot_move) = move_in_doubt() {
         match query_outcome(&migration, &slot_move).await {

@@ -432,8 +432,8 @@ impl Import<'_> {
     /// Returns the failure to report for a move that the state machine has ended.
     fn failure_of_ended_move(&self) -> Failure {
         let machine = self.migration.cluster.view();
-        let why =
-            machine.slot_move(self.request.id).and_then(|slot_move| slot_move.stage.failure());
+        let slot_move = machine.slot_move(self.request.id);
+        let why = slot_move.as_ref().and_then(|slot_move| slot_move.stage.failure());
         Failure::Refused(why.unwrap_or("it has ended").into())
     }
 }

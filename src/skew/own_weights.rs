@@ -46,7 +46,7 @@ impl Balancer {
                 }
             }
             if age < DAY && slot_move.is_export && slot_move.stage == MoveStage::Succeeded {
-                departed |= &slot_move.slots;
+                departed |= &SlotSet::from(&slot_move.slots);
             }
         }
         let owned = machine.me().slots.clone();

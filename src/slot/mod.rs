@@ -1,11 +1,13 @@
 //! Hash slots: which of the 16,384 a key belongs to, and sets of them.
 
 mod crc;
+mod ranges;
 mod set;
 
 use std::fmt;
 
 use self::crc::crc16;
+pub use self::ranges::SlotRanges;
 pub use self::set::SlotSet;
 
 /// One of the cluster's hash slots.

@@ -71,6 +71,19 @@ impl SlotSet {
         absent
     }
 
+    /// Adds a range of slots, a word at a time.
+    pub(super) fn insert_range(&mut self, range: RangeInclusive<Slot>) {
+        let first = range.start().index();
+        let last = range.end().index();
+        for index in first / 64..=last / 64 {
+            let from_first = u64::MAX << first.saturating_sub(64 * index);
+            let up_to_last = u64::MAX >> (64 * index + 63).saturating_sub(last);
+            let added = from_first & up_to_last & !self.words[index];
+            self.words[index] |= added;
+            self.len += added.count_ones() as usize;
+        }
+    }
+
     pub fn remove(&mut self, slot: Slot) {
         self.len -= usize::from(self.contains(slot));
         self.words[slot.index() / 64] &= !(1 << (slot.index() % 64));

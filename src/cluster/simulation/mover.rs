@@ -306,9 +306,9 @@ impl MoveSimulation {
         let view = self.world.view(server);
         let now = self.world.now;
         let slot_move = view.slot_move(id).unwrap();
-        let partner = view.partner_of(slot_move).map(|node| node.id);
+        let partner = view.partner_of(&slot_move).map(|node| node.id);
         let partner = self.world.running().find(|&it| Some(self.world.id(it)) == partner);
-        let SlotMove { stage, slots, .. } = slot_move.clone();
+        let SlotMove { stage, slots, .. } = slot_move;
         let Some(stream) = self.movers[server].streams.get_mut(&id) else {
             match (stage, partner) {
                 (MoveStage::Connecting, None) => self.hang_up(server, id),

@@ -31,7 +31,7 @@ pub use self::stage::{MoveOutcome, MoveStage};
 use super::Cluster;
 use super::names::NodeId;
 use super::node::ClusterNode;
-use crate::slot::{Slot, SlotSet};
+use crate::slot::{Slot, SlotRanges, SlotSet};
 use crate::util::time::UnixMillis;
 
 /// The number of finished moves that are kept for reporting.
@@ -41,8 +41,8 @@ const MAX_FINISHED_MOVES: usize = 1000;
 #[derive(Default)]
 pub(super) struct SlotMoves {
     active: Vec<SlotMove>,
-    /// The finished moves, newest first.
-    finished: VecDeque<SlotMove>,
+    /// The finished moves, newest first. As sets, their slots would add up to megabytes.
+    finished: VecDeque<SlotMove<SlotRanges>>,
     /// The checkpoint of the latest change of stage.
     checkpoint: MoveCheckpoint,
     /// The number of moves that have begun.
@@ -53,13 +53,13 @@ pub(super) struct SlotMoves {
 
 /// One whole-slot move, as its source or its target sees it.
 #[derive(Clone)]
-pub struct SlotMove {
+pub struct SlotMove<Slots = SlotSet> {
     pub id: SlotMoveId,
     /// Whether this node is the source.
     pub is_export: bool,
     /// The primary of the other shard.
     pub partner: NodeId,
-    pub slots: SlotSet,
+    pub slots: Slots,
     pub stage: MoveStage,
     pub created: UnixMillis,
     pub updated: UnixMillis,
@@ -88,13 +88,33 @@ pub struct MoveStats {
     pub pause_micros: AtomicU64,
 }
 
+impl<Slots> SlotMove<Slots> {
+    /// Returns a copy that has its slots in another form.
+    fn converted<Other: for<'a> From<&'a Slots>>(&self) -> SlotMove<Other> {
+        SlotMove {
+            id: self.id,
+            is_export: self.is_export,
+            partner: self.partner,
+            slots: Other::from(&self.slots),
+            stage: self.stage.clone(),
+            created: self.created,
+            updated: self.updated,
+            may_evict: self.may_evict,
+            stats: self.stats.clone(),
+            since: self.since,
+            number: self.number,
+        }
+    }
+}
+
 impl Cluster {
-    pub fn slot_move(&self, id: SlotMoveId) -> Option<&SlotMove> {
-        self.slot_moves
-            .active
-            .iter()
-            .chain(&self.slot_moves.finished)
-            .find(|slot_move| slot_move.id == id)
+    /// Returns a copy of a move that is under way or remembered.
+    pub fn slot_move(&self, id: SlotMoveId) -> Option<SlotMove> {
+        let SlotMoves { active, finished, .. } = &self.slot_moves;
+        match active.iter().find(|slot_move| slot_move.id == id) {
+            Some(slot_move) => Some(slot_move.clone()),
+            None => finished.iter().find(|slot_move| slot_move.id == id).map(SlotMove::converted),
+        }
     }
 
     pub fn active_slot_moves(&self) -> &[SlotMove] {
@@ -102,14 +122,15 @@ impl Cluster {
     }
 
     /// Returns the moves that are under way or remembered, newest first.
-    pub fn all_slot_moves(&self) -> Vec<&SlotMove> {
+    pub fn all_slot_moves(&self) -> Vec<SlotMove<SlotRanges>> {
         self.recent_slot_moves(MAX_FINISHED_MOVES)
     }
 
     /// Returns the moves that are under way and the last few that ended, newest first.
-    pub fn recent_slot_moves(&self, ended: usize) -> Vec<&SlotMove> {
+    pub fn recent_slot_moves(&self, ended: usize) -> Vec<SlotMove<SlotRanges>> {
         let SlotMoves { active, finished, .. } = &self.slot_moves;
-        let mut recent: Vec<_> = active.iter().chain(finished.iter().take(ended)).collect();
+        let mut recent: Vec<_> = active.iter().map(SlotMove::converted).collect();
+        recent.extend(finished.iter().take(ended).cloned());
         recent.sort_by_key(|slot_move| std::cmp::Reverse(slot_move.number));
         recent
     }
@@ -264,7 +285,10 @@ impl Cluster {
     }
 
     fn stage_of(&self, id: SlotMoveId) -> Option<&MoveStage> {
-        self.slot_move(id).map(|slot_move| &slot_move.stage)
+        let SlotMoves { active, finished, .. } = &self.slot_moves;
+        let active = active.iter().map(|slot_move| (slot_move.id, &slot_move.stage));
+        let finished = finished.iter().map(|slot_move| (slot_move.id, &slot_move.stage));
+        active.chain(finished).find(|(other, _)| *other == id).map(|(_, stage)| stage)
     }
 
     /// Enters the stage `to` if the move is in the stage `from`, and returns whether it was.
@@ -311,7 +335,7 @@ impl Cluster {
         let partner = slot_move.partner;
         let way = if slot_move.is_export { "to" } else { "from" };
         if stage.has_ended() {
-            finished.push_front(active.remove(index));
+            finished.push_front(active.remove(index).converted());
             finished.truncate(MAX_FINISHED_MOVES);
         }
         let routing = |stage: &MoveStage| (stage.awaits_outcome(), stage.holds_unowned_keys());

@@ -105,7 +105,7 @@ impl Cluster {
     /// Applies the target's decision: gives it the slots, or serves them again.
     pub fn handle_move_outcome(&mut self, id: SlotMoveId, outcome: MoveOutcome) {
         let Some(slot_move) =
-            self.slot_move(id).filter(|slot_move| slot_move.stage.awaits_outcome()).cloned()
+            self.slot_move(id).filter(|slot_move| slot_move.stage.awaits_outcome())
         else {
             return;
         };

@@ -13,7 +13,7 @@ use crate::commands::keys::chunked_restore;
 use crate::dispatch::{Command, NodeCtx};
 use crate::migration::STREAM_VERSION;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
-use crate::slot::SlotSet;
+use crate::slot::{SlotRanges, SlotSet};
 
 const ADMIN: Flags = Flags::ADMIN.union(Flags::STALE).union(Flags::NO_ASYNC_LOADING);
 
@@ -161,7 +161,12 @@ fn list(ctx: &mut NodeCtx, ended: usize, with_progress: bool) -> Result {
 }
 
 /// Writes one move with Valkey's fields. `with_progress` replaces the last two by Evenkeel's own.
-fn write_move(reply: &mut Reply, cluster: &Cluster, slot_move: &SlotMove, with_progress: bool) {
+fn write_move(
+    reply: &mut Reply,
+    cluster: &Cluster,
+    slot_move: &SlotMove<SlotRanges>,
+    with_progress: bool,
+) {
     let SlotMove { id, is_export, partner, slots, stage, created, updated, stats, .. } = slot_move;
     let me = &cluster.me().id;
     let (operation, source, target) =
@@ -179,7 +184,7 @@ fn write_move(reply: &mut Reply, cluster: &Cluster, slot_move: &SlotMove, with_p
     reply.map(10 + amounts.len());
     text_field(reply, "name", id.to_string());
     text_field(reply, "operation", operation);
-    text_field(reply, "slot_ranges", slots.format_ranges(' '));
+    text_field(reply, "slot_ranges", SlotSet::from(slots).format_ranges(' '));
     text_field(reply, "target_node", target.to_string());
     text_field(reply, "source_node", source.to_string());
     integer_field(reply, "create_time", created.seconds());
