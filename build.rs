@@ -18,7 +18,7 @@ fn main() {
     let mimalloc_crate = headers.ancestors().find(is_crate).expect("the headers are in a crate");
     lua::compile(&mimalloc_crate.join(".."));
     cc::Build::new()
-        .file(headers.join("../src/static.c"))
+        .file("src/memory/mimalloc.c")
         .include(headers)
         .define("MI_MAX_ALIGN_SIZE", "8")
         // Huge pages would round each node up by several megabytes.
@@ -30,4 +30,5 @@ fn main() {
         .warnings(false)
         .compile("evenkeel_mimalloc");
     println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rerun-if-changed=src/memory/mimalloc.c");
 }

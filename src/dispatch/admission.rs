@@ -178,6 +178,9 @@ fn evict(
     let needs_memory = flags.contains(Flags::DENYOOM);
     match node.eviction.evict_for_request(&session.settings, session.request.now) {
         EvictionOutcome::Blocked if needs_memory => Err(Error::Wait(WaitReason::Eviction)),
+        EvictionOutcome::Throttled if flags.intersects(Flags::DENYOOM | Flags::RUNS_SCRIPT) => {
+            Err(Error::Wait(WaitReason::WriteThrottle))
+        }
         EvictionOutcome::Exhausted
             if needs_memory && command.key_positions(args).next().is_none() =>
         {

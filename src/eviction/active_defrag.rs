@@ -5,23 +5,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Eviction;
-use super::footprint::Footprint;
 use super::stopwatch::Stopwatch;
 use crate::config::Settings;
 use crate::memory::defrag::Defragger;
-use crate::memory::system;
+use crate::memory::{allocator, lazyfree, system};
 use crate::store::NodeState;
 use crate::util::threads::StopSignal;
 
-/// How often the fragmentation is checked.
+/// How often the fragmentation is checked, unless the thread is woken.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
-/// The number of checks for which the data must keep its size before free pages are purged. The
-/// allocator itself returns them only while it is in use.
-const IDLE_CHECKS: u64 = 12;
-/// How long a pass works before it sleeps.
+/// How long the data must keep its size before free pages are purged. The allocator itself returns
+/// them only while it is in use.
+const IDLE_TIME: Duration = Duration::from_secs(6);
+/// How often the workers are asked to release their pages.
+const COLLECTION_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a round works before it sleeps.
 const TIME_SLICE: Duration = Duration::from_micros(500);
-/// The number of check intervals to wait after a pass that gained little.
-const BACK_OFF: u32 = 10;
+/// How long the thread sleeps after it has given up, unless it is woken.
+const BACK_OFF: Duration = Duration::from_secs(5);
 
 /// The statistics of active defragmentation, for INFO.
 #[derive(Default)]
@@ -38,78 +39,119 @@ pub struct DefragStats {
 }
 
 impl Eviction {
-    /// Defragments whenever the waste calls for it, until the node stops.
+    /// Reclaims wasted memory whenever there is enough of it, until the node stops.
     pub fn run_active_defrag(&self, stop: &StopSignal) {
-        let defrag = &self.defrag;
+        allocator::never_reclaim_on_free();
         let mut last_dataset = 0;
-        let mut idle_checks = 0;
-        while stop.sleep(CHECK_INTERVAL) {
+        let mut idle_purge_at = None;
+        let mut last_collection = Instant::now();
+        let mut interval = CHECK_INTERVAL;
+        while self.defrag_wakeup.sleep(stop, interval) {
+            if last_collection.elapsed() >= COLLECTION_INTERVAL {
+                last_collection = Instant::now();
+                self.purge_requests.send_replace(());
+            }
             let footprint = self.footprint();
-            let is_idle = footprint.dataset == last_dataset;
-            last_dataset = footprint.dataset;
-            idle_checks = if is_idle { idle_checks + 1 } else { 0 };
-            // The waste may consist only of pages that are free already, so a purge comes first.
-            let is_wasteful = self.effort(&footprint).is_some();
-            if is_wasteful || idle_checks == IDLE_CHECKS {
+            if footprint.dataset != last_dataset {
+                last_dataset = footprint.dataset;
+                idle_purge_at = Some(Instant::now() + IDLE_TIME);
+            }
+            if idle_purge_at.take_if(|due| Instant::now() >= *due).is_some() {
                 self.purge();
             }
-            while is_wasteful && let Some(percent) = self.effort(&self.footprint()) {
-                defrag.percent.store(percent.into(), Relaxed);
-                defrag.time.set_running(true);
-                let has_gained = self.defrag_pass(percent);
-                defrag.percent.store(0, Relaxed);
-                defrag.time.set_running(false);
-                if !has_gained && !stop.sleep(BACK_OFF * CHECK_INTERVAL) {
-                    return;
-                }
+            let is_done = self.effort(footprint.used()).is_none() || self.reclaim(stop);
+            interval = if is_done { CHECK_INTERVAL } else { BACK_OFF };
+        }
+    }
+
+    /// Purges and defragments until the waste is small. Returns false if it gave up before that.
+    fn reclaim(&self, stop: &StopSignal) -> bool {
+        let mut has_failed = false;
+        loop {
+            // The waste may consist only of what is free already, or is about to be.
+            lazyfree::wait();
+            self.purge();
+            let Some(percent) = self.effort(self.footprint().used()) else { return true };
+            let resident = system::resident_bytes().unwrap_or(0);
+            if self.defrag_round(percent, stop) {
+                self.note_reclaimed();
+                has_failed = false;
+            } else if self.is_throttling() && !has_failed {
+                // Giving up raises the thresholds, and views or locks may have spoilt one round.
+                has_failed = true;
+            } else {
+                self.note_unreclaimable(resident);
+                return false;
             }
         }
     }
 
-    /// Returns the percentage of a core that the wasted memory is worth, or `None` if it is not
-    /// worth a pass.
-    fn effort(&self, footprint: &Footprint) -> Option<u32> {
+    /// Measures the resident memory. Returns the percentage of a core that the waste is worth, or
+    /// `None` if it is not worth a round.
+    fn effort(&self, used: u64) -> Option<u32> {
         let settings = self.settings.get();
-        if !settings.activedefrag || self.store.state().contains(NodeState::LOADING) {
+        let resident = system::resident_bytes()?;
+        self.note_measurement(&settings, used, resident);
+        if self.store.state().contains(NodeState::LOADING) {
             return None;
         }
-        let used = footprint.used();
-        scale(&settings, system::resident_bytes()?.saturating_sub(used), used)
+        if self.is_throttling() {
+            return Some(settings.active_defrag_cycle_max.max(settings.active_defrag_cycle_min));
+        }
+        if !settings.activedefrag {
+            return None;
+        }
+        scale(&settings, resident.saturating_sub(used), used)
     }
 
-    /// Walks the keys once to find the sparse pages, and again to empty them. Returns false if that
-    /// gained little, or if `activedefrag` was turned off meanwhile.
-    fn defrag_pass(&self, percent: u32) -> bool {
-        let max_fields = self.settings.borrow().active_defrag_max_scan_fields;
-        let mut defragger = Defragger::default();
+    /// Defragments with `percent` of a core, or with a whole one while writes are slowed. Returns
+    /// false if that gained little, or if `activedefrag` is off.
+    fn defrag_round(&self, percent: u32, stop: &StopSignal) -> bool {
+        if !self.settings.borrow().activedefrag {
+            return false;
+        }
         let mut started = Instant::now();
-        let mut should_continue = || {
+        let should_continue = || {
             if started.elapsed() < TIME_SLICE {
                 return true;
             }
+            let percent = if self.is_throttling() { 100 } else { percent };
+            self.defrag.percent.store(percent.into(), Relaxed);
             // The cap leaves out time in which the system ran other threads.
             let worked = started.elapsed().min(2 * TIME_SLICE);
             std::thread::sleep(worked * (100 - percent) / percent);
             started = Instant::now();
-            self.settings.borrow().activedefrag
+            self.settings.borrow().activedefrag && !stop.is_set()
         };
-        if self.store.defragment(&mut defragger, max_fields, &mut should_continue).is_none() {
-            return false;
-        }
+        self.defrag.time.set_running(true);
+        let has_gained = self.empty_sparse_pages(should_continue) == Some(true);
+        self.defrag.percent.store(0, Relaxed);
+        self.defrag.time.set_running(false);
+        has_gained
+    }
+
+    /// Walks the keys once to find the sparse pages, and again to empty them. Returns whether that
+    /// was worth it, or `None` if it was stopped.
+    fn empty_sparse_pages(&self, mut should_continue: impl FnMut() -> bool) -> Option<bool> {
+        let max_fields = self.settings.borrow().active_defrag_max_scan_fields;
+        let mut defragger = Defragger::default();
+        self.store.defragment(&mut defragger, max_fields, &mut should_continue)?;
         let expected_gain = defragger.choose_pages() as u64;
         if expected_gain <= self.store.totals().bytes / 100 {
-            return false;
+            return Some(false);
         }
-        let Some(before) = system::resident_bytes() else { return false };
-        let Some(keys) = self.store.defragment(&mut defragger, max_fields, should_continue) else {
-            return false;
-        };
+        let before = system::resident_bytes()?;
+        let keys = self.store.defragment(&mut defragger, max_fields, should_continue)?;
         self.defrag.hits.fetch_add(defragger.moved, Relaxed);
         self.defrag.misses.fetch_add(defragger.skipped, Relaxed);
         self.defrag.key_hits.fetch_add(keys.moved, Relaxed);
         self.defrag.key_misses.fetch_add(keys.left, Relaxed);
+        // Writes may have added as much meanwhile as the round has freed.
+        let peak = before.max(system::resident_bytes()?);
+        drop(defragger);
+        allocator::collect();
         self.purge();
-        system::resident_bytes().is_some_and(|after| after + expected_gain / 8 < before)
+        Some(system::resident_bytes()? + expected_gain / 8 < peak)
     }
 }
 

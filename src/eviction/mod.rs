@@ -1,5 +1,5 @@
-//! Keeping the node within `maxmemory`: measuring what its memory is used for, evicting keys, and
-//! active defragmentation.
+//! Keeping the node within `maxmemory`: measuring what its memory is used for, evicting keys,
+//! active defragmentation, and slowing the writes that outrun those.
 
 mod active_defrag;
 mod footprint;
@@ -8,6 +8,7 @@ mod info;
 mod maxmemory;
 mod pool;
 mod reserve;
+mod resident;
 mod stopwatch;
 #[cfg(test)]
 mod tests;
@@ -17,12 +18,15 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::active_defrag::DefragStats;
+use self::maxmemory::Arrears;
 pub use self::maxmemory::OUT_OF_MEMORY;
 pub use self::pool::EvictionOutcome;
 use self::pool::Pools;
+use self::resident::ResidentLimit;
 use self::stopwatch::Stopwatch;
 use crate::clients::Clients;
 use crate::config::SharedSettings;
@@ -30,6 +34,7 @@ use crate::memory::allocator;
 use crate::observe::Stats;
 use crate::scripting::Scripts;
 use crate::store::Store;
+use crate::util::threads::Wakeup;
 
 /// How long a purge waits for the workers to release their empty pages.
 const PURGE_WAIT: Duration = Duration::from_millis(20);
@@ -42,11 +47,15 @@ pub struct Eviction {
     scripts: Arc<Scripts>,
     stats: Arc<Stats>,
     pools: Pools,
+    arrears: Mutex<Arrears>,
+    resident_limit: Mutex<ResidentLimit>,
+    evictor_wakeup: Wakeup,
+    defrag_wakeup: Wakeup,
     peak_bytes: AtomicU64,
     /// How long the node has been over `maxmemory`.
     time_over_limit: Stopwatch,
     defrag: DefragStats,
-    /// Asks each worker to release its empty pages to the allocator, which no other thread can do
+    /// Asks each worker to release its pages to the allocator, which no other thread can do
     /// for it.
     pub purge_requests: watch::Sender<()>,
 }
@@ -66,6 +75,10 @@ impl Eviction {
             scripts,
             stats,
             pools: Pools::default(),
+            arrears: Mutex::default(),
+            resident_limit: Mutex::default(),
+            evictor_wakeup: Wakeup::default(),
+            defrag_wakeup: Wakeup::default(),
             peak_bytes: AtomicU64::new(0),
             time_over_limit: Stopwatch::default(),
             defrag: DefragStats::default(),
@@ -76,7 +89,10 @@ impl Eviction {
     /// Returns free pages to the system. It blocks.
     pub fn purge(&self) {
         self.purge_requests.send_replace(());
-        std::thread::sleep(PURGE_WAIT);
+        // While writes wait, the workers' few pages are left to the next purge.
+        if !self.is_throttling() {
+            std::thread::sleep(PURGE_WAIT);
+        }
         allocator::purge();
     }
 

@@ -1,6 +1,7 @@
 //! Choosing the keys to evict: a thread samples keys, and remembers the best in its eviction pool.
 //!
-//! Keys are evicted by threads that hold no slot, one lock at a time, through the write API.
+//! Expired keys go first. Keys are evicted by threads that hold no slot, one lock at a time, through
+//! the write API.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,6 +21,9 @@ const DISTRIBUTION_MAX_AGE: Duration = Duration::from_millis(100);
 /// The number of rounds without an eviction after which the keys are counted again, and leased keys
 /// are recalled.
 const ROUNDS_BEFORE_RECALL: usize = 8;
+/// The most live keys that are examined, on average, in search of an expired key to take the place
+/// of an eviction.
+const EXAMINED_PER_EVICTION: usize = 32;
 
 /// The number of keys that are evicted between two readings of the clock, however short the
 /// timeout.
@@ -40,6 +44,8 @@ pub enum EvictionOutcome {
     Blocked,
     /// The policy leaves no key to evict.
     Exhausted,
+    /// Writes have outrun eviction, expiry or defragmentation, and must wait a moment.
+    Throttled,
 }
 
 impl Pools {
@@ -59,11 +65,8 @@ impl Pools {
                 if !store.is_over_maxmemory(config) || !config.applies_under(store.state()) {
                     return EvictionOutcome::WithinLimit;
                 }
-                if store.eviction.is_exhausted() {
-                    return EvictionOutcome::Exhausted;
-                }
-                match self.0[stripe()].0.lock().evict_one(store, config, now) {
-                    Attempt::Evicted => {}
+                match self.0[stripe()].0.lock().free_memory(store, config, now) {
+                    Attempt::Progressed => {}
                     // Another thread may have taken the last keys, and so have freed enough.
                     _ if !store.is_over_maxmemory(config) => return EvictionOutcome::WithinLimit,
                     Attempt::NoneLeft => return EvictionOutcome::Exhausted,
@@ -85,6 +88,8 @@ struct EvictionPool {
     distribution: Option<Arc<KeyDistribution>>,
     /// The number of keys evicted since `distribution` was fetched.
     evictions: u64,
+    /// The number of keys to evict before the next search for expired ones.
+    evictions_before_sweep: usize,
 }
 
 struct Candidate {
@@ -93,9 +98,11 @@ struct Candidate {
     key: Box<[u8]>,
 }
 
-/// The outcome of an attempt to evict one key.
+/// The outcome of an attempt to free some memory.
+#[derive(PartialEq, Eq)]
 enum Attempt {
-    Evicted,
+    /// A key was evicted, or a chunk was swept of expired keys.
+    Progressed,
     /// The policy leaves no key to evict.
     NoneLeft,
     /// There are keys, but they are locked, leased or being moved.
@@ -103,9 +110,43 @@ enum Attempt {
 }
 
 impl EvictionPool {
+    /// Sweeps one chunk of expired keys, or else evicts one key. The caller must hold no slot.
+    fn free_memory(&mut self, store: &Store, config: &EvictionConfig, now: UnixMillis) -> Attempt {
+        if self.evictions_before_sweep > 0 {
+            self.evictions_before_sweep -= 1;
+        } else if self.sweep(store, now) == Attempt::Progressed {
+            return Attempt::Progressed;
+        }
+        match self.evict_one(store, config, now) {
+            // However few the expired keys are, no write is refused while they remain.
+            Attempt::NoneLeft => self.sweep(store, now),
+            attempt => attempt,
+        }
+    }
+
+    /// Sweeps one chunk of expired keys, and puts off the next sweep if this one gained little.
+    fn sweep(&mut self, store: &Store, now: UnixMillis) -> Attempt {
+        match store.sweep_next(now) {
+            Ok(Some(step)) => {
+                let cost = step.kept / EXAMINED_PER_EVICTION;
+                self.evictions_before_sweep = cost.saturating_sub(step.removed);
+                Attempt::Progressed
+            }
+            Ok(None) => Attempt::NoneLeft,
+            Err(busy) => {
+                self.evictions_before_sweep = BATCH_KEYS;
+                // A script that is overdue may never end.
+                if busy.overdue.is_some() { Attempt::NoneLeft } else { Attempt::Blocked }
+            }
+        }
+    }
+
     /// Samples keys and evicts the best candidate. The caller must hold no slot.
     fn evict_one(&mut self, store: &Store, config: &EvictionConfig, now: UnixMillis) -> Attempt {
         let Some(victim) = config.policy.victim() else { return Attempt::NoneLeft };
+        if store.eviction.is_exhausted() {
+            return Attempt::NoneLeft;
+        }
         let is_volatile = config.policy.is_volatile();
         let samples = if victim == Victim::Random { 1 } else { config.samples };
         let rank = |entry: &Entry| rank(entry, victim, config.decay_minutes, now);
@@ -147,7 +188,7 @@ impl EvictionPool {
                 if is_still_candidate && db.may_evict(&key, config, round >= ROUNDS_BEFORE_RECALL) {
                     db.evict(&key);
                     self.evictions += 1;
-                    return Attempt::Evicted;
+                    return Attempt::Progressed;
                 }
             }
         }
@@ -172,6 +213,9 @@ impl EvictionPool {
 
 /// Returns a key's rank under a policy. The key with the lowest rank is evicted first.
 fn rank(entry: &Entry, victim: Victim, decay_minutes: u32, now: UnixMillis) -> u64 {
+    if entry.is_expired(now) {
+        return 0;
+    }
     let usage = entry.usage();
     match victim {
         Victim::LeastRecent => usage.last_use(now).0,

@@ -116,3 +116,39 @@ fn keys_that_are_held_moving_or_leased_stay() {
     holder.acknowledge_recall(&store);
     assert_eq!((attempt(), has(&store, "lent")), (EvictionOutcome::Blocked, false));
 }
+
+#[test]
+fn expired_keys_go_before_live_ones_and_before_a_refusal() {
+    let policies = [Policy::NoEviction, Policy::AllKeys(Victim::Random)];
+    for (policy, tag) in policies.into_iter().flat_map(|policy| [(policy, ""), (policy, "{a}")]) {
+        let pools = Pools::default();
+        let store = Store::new();
+        let deadline = NOW + Duration::from_secs(1);
+        for number in 0..4000 {
+            let expiry = if number % 4 == 0 { Expiry::At(deadline) } else { Expiry::Never };
+            set(&store, &format!("{tag}{number}"), 1000, expiry);
+        }
+        let config = limit(&store, store.totals().bytes / 5 * 4, policy);
+        let outcome =
+            pools.evict(&store, &config, Duration::MAX, deadline + Duration::from_secs(1));
+        assert_eq!((outcome, store.eviction.evicted_keys()), (EvictionOutcome::WithinLimit, 0));
+    }
+}
+
+#[test]
+fn no_write_is_refused_while_even_a_few_keys_have_expired() {
+    let pools = Pools::default();
+    let store = Store::new();
+    let deadline = NOW + Duration::from_secs(1);
+    for number in 0..20_005 {
+        let expiry = if number < 5 { Expiry::At(deadline) } else { Expiry::Never };
+        set(&store, &format!("{{a}}{number}"), 1, expiry);
+    }
+    let tiny = limit(&store, 1, Policy::NoEviction);
+    store.settle_used_memory(NOW);
+    let evict = || pools.evict(&store, &tiny, Duration::MAX, deadline + Duration::from_secs(1));
+    let held = lock(&store, "a");
+    assert_eq!(evict(), EvictionOutcome::Blocked);
+    drop(held);
+    assert_eq!((evict(), store.totals().keys), (EvictionOutcome::Exhausted, 20_000));
+}

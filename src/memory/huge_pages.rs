@@ -5,6 +5,8 @@
 #![allow(unsafe_code)]
 
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 use std::{fs, ptr, thread};
 
@@ -15,6 +17,13 @@ const MADV_COLLAPSE: libc::c_int = 25;
 const LEAST_ARENA_BYTES: usize = 32 << 20;
 /// How many times as long as it worked it then rests. A stretch is locked while it is copied.
 const REST: u32 = 3;
+
+static HAS_COLLAPSED: AtomicBool = AtomicBool::new(false);
+
+/// Returns whether any of the heap has been collapsed.
+pub fn are_in_use() -> bool {
+    HAS_COLLAPSED.load(Relaxed)
+}
 
 /// Collapses each full stretch of the heap into a huge page, for as long as `goes_on` says. It does
 /// nothing if the system has no huge pages of that size, or they are turned off.
@@ -32,6 +41,7 @@ pub fn collapse(mut goes_on: impl FnMut() -> bool) {
         if is_resident(stretch) {
             // SAFETY: it changes no contents, and fails if the stretch is no longer mapped.
             unsafe { libc::madvise(stretch, HUGE_PAGE_BYTES, MADV_COLLAPSE) };
+            HAS_COLLAPSED.store(true, Relaxed);
             thread::sleep(REST * started.elapsed());
         }
     }

@@ -1,7 +1,8 @@
 //! Lazy freeing: large values are freed on a thread of their own, so that dropping one delays nobody.
 //!
 //! Like the allocator, that thread belongs to the process, since a value's last owner may be any frozen
-//! view on any thread. Its queue needs no bound: all that waits in it was in memory already.
+//! view on any thread. All that waits in its queue was in memory already, and writes that would add
+//! to it faster than it is freed are slowed by the throttle on resident memory.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -2,6 +2,7 @@
 //! system's limits. It does not know what the memory holds. `maxmemory` is in `eviction/`.
 
 pub mod allocator;
+mod block;
 pub mod defrag;
 pub mod huge_pages;
 pub mod lazyfree;

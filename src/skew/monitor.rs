@@ -11,7 +11,6 @@ use super::row::{Row, Subject};
 use super::traffic_window::{CopyReads, TRAFFIC_FRAME, TrafficWindow, Usage};
 use crate::cluster::SharedCluster;
 use crate::config::SharedSettings;
-use crate::memory::allocator;
 use crate::observe::{CallSampler, WorkerSamples};
 use crate::slot::Slot;
 use crate::store::{BigKeySearch, Store};
@@ -115,8 +114,6 @@ impl SkewMonitor {
             if frame % 10 == 0 {
                 let own = self.cluster.view().shard_slots().clone();
                 self.window.lock().forget_usage_outside(&own);
-                // The memory that the lists took would otherwise stay cached by this thread.
-                allocator::collect();
             }
         }
     }

@@ -2,15 +2,20 @@
 //!
 //! Entries move in memory but no key changes, so nothing is propagated or notified.
 
+use std::time::Duration;
+
 use super::big_keys::Size;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use crate::memory::defrag::Defragger;
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
+use crate::value::DefragCursor;
 
 /// Roughly the number of allocations in one chunk of a large value.
 const CHUNK_BLOCKS: usize = 256;
+/// How long a pass waits for a slot. The pages of a slot that it skips seem emptier than they are.
+const LOCK_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// The numbers of keys whose entry or small value was moved, and of those that were left in place.
 #[derive(Clone, Copy, Default)]
@@ -35,7 +40,7 @@ impl Store {
         let mut visits = KeyVisits::default();
         for slot in Slot::all().filter(|&slot| self.slot_totals(slot).bytes > 0) {
             for chunk in 0.. {
-                let Ok(mut db) = self.try_lock(slot, now) else { break };
+                let Some(mut db) = self.lock_within(slot, now, LOCK_TIMEOUT) else { break };
                 let mut large_keys: Vec<Box<[u8]>> = Vec::new();
                 let mut moved_before = defragger.moved;
                 let has_more = db.contents.keys.relocate(chunk, defragger, |entry, defragger| {
@@ -51,12 +56,12 @@ impl Store {
                 });
                 drop(db);
                 for key in large_keys {
-                    let mut cursor = Some(0);
+                    let mut cursor = Some(DefragCursor::default());
                     while let Some(from) = cursor {
                         if !should_continue() {
                             return None;
                         }
-                        let db = self.try_lock(slot, now).ok();
+                        let db = self.lock_within(slot, now, LOCK_TIMEOUT);
                         cursor =
                             db.and_then(|mut db| db.defragment(&key, from, max_fields, defragger));
                     }
@@ -79,10 +84,10 @@ impl SlotGuard<'_> {
     fn defragment(
         &mut self,
         key: &[u8],
-        cursor: u64,
+        cursor: DefragCursor,
         max_fields: usize,
         defragger: &mut Defragger,
-    ) -> Option<u64> {
+    ) -> Option<DefragCursor> {
         let found = self.table().find(key).ok()?;
         if self.table().is_shared_at(found) {
             return None;
@@ -108,7 +113,43 @@ mod tests {
     use crate::store::event::Event;
     use crate::store::write::Expiry;
     use crate::util::paged_bytes::PagedBytes;
-    use crate::value::{Entry, Item, SortedSet};
+    use crate::value::stream::{Group, StreamId};
+    use crate::value::{Entry, Item, SortedSet, Stream};
+
+    /// Returns a stream of many nodes, all of whose entries are pending in each of its groups.
+    fn stream() -> Stream {
+        let mut stream = Stream::default();
+        let ids = (1..2000).map(|millis| StreamId { millis, sequence: 0 });
+        let limits = Settings::default().stream_limits();
+        for id in ids.clone() {
+            stream.log_mut().append(id, [&b"field"[..], &[7; 300]].into_iter(), limits);
+        }
+        for name in 0..8 {
+            let mut group = Group::default();
+            for id in ids.clone() {
+                let consumer = [id.millis as u8 % 20];
+                group.add_consumer(&consumer, UnixMillis(1));
+                group.assign(id, group.consumer_key(&consumer), UnixMillis(1), 1);
+            }
+            stream.add_group(&[name], group);
+        }
+        stream
+    }
+
+    #[test]
+    fn a_pass_sees_all_the_memory_of_a_large_value() {
+        let members = (0..30_000).map(|number| (Item::Int(number), (number % 7) as f64));
+        for value in [stream().into(), members.collect::<SortedSet>().into()] {
+            let store = Store::new();
+            let entry = Entry::with_object(b"a", value, None);
+            let bytes = entry.memory_bytes();
+            store.lock(Slot::of_key(b"a"), UnixMillis::now()).insert(entry, Event::UNANNOUNCED);
+            let mut defragger = Defragger::default();
+            store.defragment(&mut defragger, 1000, || true);
+            let seen = defragger.seen_bytes();
+            assert!((bytes / 100 * 99..2 * bytes).contains(&seen), "{seen} of {bytes}");
+        }
+    }
 
     #[test]
     fn keys_move_unchanged_unless_a_view_shares_them() {
@@ -124,6 +165,7 @@ mod tests {
         }
         let members = (0..3000).map(|number| (Item::Int(number), (number % 7) as f64));
         db.set_collection(b"a", members.collect::<SortedSet>(), Event::UNANNOUNCED);
+        db.set_collection(b"{a}stream", stream(), Event::UNANNOUNCED);
         let view = db.table().clone();
         drop(db);
         let describe = |entry: &Entry| {

@@ -2,34 +2,113 @@
 //!
 //! Each slot and each chunk knows its earliest deadline, so a round visits only chunks in which
 //! something is due, and the index costs no memory per key.
+//!
+//! One thread cannot remove keys as fast as all workers can add them. So while its rounds are late,
+//! each new deadline adds to a debt of sweeping, which the next writes pay before they run.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
+use super::contention::LockBusy;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use super::state::NodeState;
 use crate::slot::Slot;
+use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::threads::StopSignal;
 use crate::util::time::UnixMillis;
 
 const ROUND_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a round works before it rests.
 const TIME_SLICE: Duration = Duration::from_millis(2);
+/// The thread is late once its last complete round began this long ago.
+const MAX_ROUND_AGE: Duration = Duration::from_millis(250);
+/// How long one request works off the debt.
+const REQUEST_TIME_SLICE: Duration = Duration::from_millis(1);
+/// The number of removals that a new deadline owes. It is more than one, so that a backlog shrinks.
+const DEBT_PER_DEADLINE: i64 = 2;
+/// Examining this many keys pays as much as removing one. That bounds what a write costs where few
+/// keys have expired.
+const EXAMINED_PER_REMOVAL: usize = 4;
+/// The debt above which writes wait. It also bounds what can be paid in advance.
+const MAX_DEBT: i64 = 10_000;
+
+/// The state of the sweeping that threads other than the expiry thread do.
+pub struct ExpiryState {
+    /// The Unix time in milliseconds after which the expiry thread is late.
+    late_after: AtomicU64,
+    /// The number of removals that writes owe. It is negative if some were paid in advance.
+    debt: CacheLine<AtomicI64>,
+    /// The last millisecond in which a search of all slots found nothing to sweep.
+    swept_clean_at: CacheLine<AtomicU64>,
+    /// The index of the slot at which the next search starts.
+    next_slot: CacheLine<AtomicUsize>,
+    /// Each thread's place in the slot that it is sweeping.
+    cursors: [CacheLine<Mutex<Option<Cursor>>>; STRIPES],
+}
+
+#[derive(Clone, Copy)]
+struct Cursor {
+    slot: Slot,
+    chunk: usize,
+}
 
 /// The outcome of one step of active expiry in one slot.
-struct SweepStep {
+pub struct SweepStep {
     /// The number of the chunk from which the next step goes on.
     next_chunk: usize,
-    removed: usize,
+    pub removed: usize,
     /// The number of keys that were examined and have not expired yet.
-    kept: usize,
+    pub kept: usize,
+}
+
+impl Default for ExpiryState {
+    fn default() -> ExpiryState {
+        ExpiryState {
+            late_after: AtomicU64::new(UnixMillis::NEVER.0),
+            debt: CacheLine::default(),
+            swept_clean_at: CacheLine::default(),
+            next_slot: CacheLine::default(),
+            cursors: Default::default(),
+        }
+    }
+}
+
+impl ExpiryState {
+    /// Records that a client has given a deadline to a key that had none.
+    #[inline]
+    pub(super) fn note_new_deadline(&self, now: UnixMillis) {
+        if now.0 > self.late_after.load(Relaxed) {
+            self.debt.0.fetch_add(DEBT_PER_DEADLINE, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_debt(&self) -> bool {
+        self.debt.0.load(Relaxed) > 0
+    }
+
+    /// Returns whether so much is owed that writes must wait. It takes scripts or transactions to
+    /// get there, since they set many deadlines for each time that they pay.
+    pub fn is_far_behind(&self) -> bool {
+        self.debt.0.load(Relaxed) > MAX_DEBT
+    }
+
+    fn pay(&self, step: &SweepStep) {
+        let paid = step.removed.max((step.removed + step.kept) / EXAMINED_PER_REMOVAL);
+        let reduce = |debt: i64| Some((debt - paid as i64).max(-MAX_DEBT));
+        _ = self.debt.0.fetch_update(Relaxed, Relaxed, reduce);
+    }
 }
 
 impl Store {
-    /// Runs rounds of active expiry until the node stops. `note_step` is told how long each lock
-    /// was held.
+    /// Runs rounds of active expiry until the node stops. `note_step` is told how long each step
+    /// took.
     pub fn run_active_expiry(&self, stop: &StopSignal, note_step: impl Fn(Duration)) {
+        self.expiry.late_after.store((UnixMillis::now() + MAX_ROUND_AGE).0, Relaxed);
         while stop.sleep(ROUND_INTERVAL) {
             self.trim_tracked_keys(UnixMillis::now());
             if self.active_expiry.load(Relaxed) {
@@ -39,24 +118,9 @@ impl Store {
         }
     }
 
-    /// Makes one step in a slot. Returns `None` if the slot is finished or busy.
-    fn sweep_chunk(
-        &self,
-        slot: Slot,
-        chunk: usize,
-        now: UnixMillis,
-        note_step: impl Fn(Duration),
-    ) -> Option<SweepStep> {
-        let mut db = self.try_lock(slot, now).ok()?;
-        let started = Instant::now();
-        let swept = db.sweep(chunk);
-        note_step(started.elapsed());
-        swept
-    }
-
     /// Visits each slot in which something is due. It calls `rest` so as to use a quarter of a core
     /// while a tenth of the keys that it examines have expired, and a thirtieth when they are fewer
-    /// and there is little to gain.
+    /// and there is little to gain. It does not rest while writes wait for it.
     pub(super) fn expiry_round(
         &self,
         now: UnixMillis,
@@ -66,15 +130,19 @@ impl Store {
         let mut started = Instant::now();
         let mut removed = 0;
         let mut kept = 0;
-        for slot in Slot::all().filter(|&slot| self.next_deadlines[slot].load(SeqCst) < now.0) {
+        let mut is_complete = true;
+        for slot in Slot::all().filter(|&slot| self.is_due(slot, now)) {
             let mut chunk = 0;
-            // The lock is held for one chunk at a time. A busy slot is left for the next round.
-            while let Some(step) = self.sweep_chunk(slot, chunk, now, &note_step) {
+            loop {
+                // The lock is held for one chunk at a time. A busy slot is left for the next round.
+                let swept = self.sweep_chunk(Cursor { slot, chunk }, now, &note_step);
+                is_complete &= swept.is_ok();
+                let Ok(Some(step)) = swept else { break };
                 self.feed.announce_commits();
                 chunk = step.next_chunk;
                 removed += step.removed;
                 kept += step.kept;
-                if started.elapsed() > TIME_SLICE {
+                if started.elapsed() > TIME_SLICE && !self.expiry.is_far_behind() {
                     let is_productive = 10 * removed >= removed + kept;
                     let slices_to_rest = if is_productive { 3 } else { 30 };
                     rest(TIME_SLICE * slices_to_rest);
@@ -84,6 +152,76 @@ impl Store {
                 }
             }
         }
+        if is_complete {
+            self.expiry.late_after.store((now + MAX_ROUND_AGE).0, Relaxed);
+        }
+    }
+
+    /// Sweeps until the debt is paid, or for about a millisecond. The caller must hold no slot.
+    pub fn pay_expiry_debt(&self, now: UnixMillis) {
+        if !self.expiry.has_debt() {
+            return;
+        }
+        let started = Instant::now();
+        while self.expiry.has_debt() && started.elapsed() < REQUEST_TIME_SLICE {
+            if !matches!(self.sweep_next(now), Ok(Some(_))) {
+                // With nothing to sweep, the next search is put off for a number of writes.
+                self.expiry.debt.0.store(-MAX_DEBT, Relaxed);
+            }
+        }
+    }
+
+    /// Makes one step in any slot in which something is due, taking the slots in turn. Returns
+    /// `None` if there is no such slot, and an error if there are only busy ones. The caller must
+    /// hold no slot.
+    pub fn sweep_next(&self, now: UnixMillis) -> Result<Option<SweepStep>, LockBusy> {
+        let ExpiryState { swept_clean_at, next_slot, cursors, .. } = &self.expiry;
+        if swept_clean_at.0.load(Relaxed) == now.0
+            || !self.active_expiry.load(Relaxed)
+            || self.state().intersects(NodeState::NO_OWN_WRITES)
+        {
+            return Ok(None);
+        }
+        let mut own_cursor = cursors[stripe()].0.lock();
+        let first = next_slot.0.load(Relaxed);
+        let due_slots = (first..first + Slot::COUNT)
+            .filter_map(|index| Slot::new(index % Slot::COUNT))
+            .filter(|&slot| self.is_due(slot, now) && !self.is_concealed(slot))
+            .inspect(|slot| next_slot.0.store(slot.index() + 1, Relaxed))
+            .map(|slot| Cursor { slot, chunk: 0 });
+        let mut outcome = Ok(None);
+        for cursor in own_cursor.take().into_iter().chain(due_slots) {
+            match self.sweep_chunk(cursor, now, drop) {
+                Ok(Some(step)) => {
+                    *own_cursor = Some(Cursor { chunk: step.next_chunk, ..cursor });
+                    return Ok(Some(step));
+                }
+                Ok(None) => {}
+                Err(busy) => outcome = Err(busy),
+            }
+        }
+        if outcome.is_ok() {
+            swept_clean_at.0.store(now.0, Relaxed);
+        }
+        outcome
+    }
+
+    fn is_due(&self, slot: Slot, now: UnixMillis) -> bool {
+        self.next_deadlines[slot].load(SeqCst) < now.0
+    }
+
+    /// Makes one step in a slot. Returns `None` if the slot is finished.
+    fn sweep_chunk(
+        &self,
+        cursor: Cursor,
+        now: UnixMillis,
+        note_step: impl Fn(Duration),
+    ) -> Result<Option<SweepStep>, LockBusy> {
+        let mut db = self.try_lock(cursor.slot, now)?;
+        let started = Instant::now();
+        let swept = db.sweep(cursor.chunk);
+        note_step(started.elapsed());
+        Ok(swept.inspect(|step| self.expiry.pay(step)))
     }
 }
 
@@ -139,5 +277,60 @@ impl SlotGuard<'_> {
         if self.store.flags[self.slot].has_route_changes() || self.has_discarded_keys() {
             next_deadline.store(0, SeqCst);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Event, Expiry};
+    use crate::util::paged_bytes::PagedBytes;
+
+    const KEYS_PER_MILLISECOND: u64 = 100;
+
+    /// Writes keys that live 200 ms, for 3 s in which the expiry thread never runs. Returns the
+    /// most that the store has held.
+    fn most_keys_held(name: impl Fn(u64) -> String) -> u64 {
+        let store = Store::new();
+        store.expiry_round(UnixMillis(1), drop, drop);
+        let mut most = 0;
+        for number in 0..3000 * KEYS_PER_MILLISECOND {
+            let now = UnixMillis(1 + number / KEYS_PER_MILLISECOND);
+            let key = name(number).into_bytes();
+            let expiry = Expiry::At(now + Duration::from_millis(200));
+            store.pay_expiry_debt(now);
+            let mut db = store.lock(Slot::of_key(&key), now);
+            db.set_string(&key, PagedBytes::EMPTY, expiry, Event::UNANNOUNCED);
+            if number % 5000 == 0 {
+                most = most.max(store.totals().keys);
+            }
+        }
+        most
+    }
+
+    #[test]
+    fn writers_keep_up_with_expiry_wherever_their_keys_are() {
+        let spread = most_keys_held(|number| number.to_string());
+        let in_one_slot = most_keys_held(|number| format!("{{a}}{number}"));
+        let slot_by_slot = most_keys_held(|number| format!("{{{}}}{number}", number / 7000));
+        for most in [spread, in_one_slot, slot_by_slot] {
+            assert!(most < 2 * 200 * KEYS_PER_MILLISECOND, "{spread} {in_one_slot} {slot_by_slot}");
+        }
+    }
+
+    #[test]
+    fn writers_owe_nothing_while_the_rounds_are_on_time() {
+        let store = Store::new();
+        let set_at = |now: UnixMillis| {
+            let key = now.0.to_string().into_bytes();
+            let expiry = Expiry::At(now + Duration::from_secs(9));
+            let mut db = store.lock(Slot::of_key(&key), now);
+            db.set_string(&key, PagedBytes::EMPTY, expiry, Event::UNANNOUNCED);
+        };
+        store.expiry_round(UnixMillis(1000), drop, drop);
+        set_at(UnixMillis(1200));
+        assert!(!store.expiry.has_debt());
+        set_at(UnixMillis(1300));
+        assert!(store.expiry.has_debt());
     }
 }

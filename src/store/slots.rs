@@ -14,6 +14,7 @@ use super::copies::Copies;
 use super::counters::{SlotCounters, Totals};
 use super::event::{EventClass, Listener};
 use super::eviction::EvictionState;
+use super::expiry::ExpiryState;
 use super::feed::Feed;
 use super::locks::MultiSlotLock;
 use super::open_slots::OpenSlotStates;
@@ -60,6 +61,7 @@ pub struct Store {
     pub client_caches: ClientCaches,
     pub copies: Copies,
     pub eviction: EvictionState,
+    pub expiry: ExpiryState,
     /// The number of changes that belong to no slot, such as FUNCTION LOAD.
     pub(super) node_changes: CacheLine<AtomicU64>,
     pub(super) multi_slot: CacheLine<MultiSlotLock>,
@@ -135,6 +137,7 @@ impl Store {
             client_caches: ClientCaches::new(),
             copies: Copies::default(),
             eviction: EvictionState::default(),
+            expiry: ExpiryState::default(),
             node_changes: CacheLine::default(),
             multi_slot: CacheLine::default(),
             waits: Arc::default(),

@@ -432,6 +432,9 @@ impl SlotGuard<'_> {
         if deadline != old_deadline {
             self.store.counters[self.slot].record_deadline(old_deadline, deadline);
             self.store.eviction.note_change();
+            if old_deadline.is_none() && !self.is_replaying {
+                self.store.expiry.note_new_deadline(self.now());
+            }
             let next_deadline = &self.store.next_deadlines[self.slot];
             if let Some(deadline) = deadline
                 && deadline.0 < next_deadline.load(Relaxed)
@@ -480,6 +483,7 @@ impl SlotGuard<'_> {
             }
         }
         if bytes > LAZYFREE_BYTES {
+            self.store.eviction.growth.add(bytes as u64);
             self.store.lazyfree.free_keys(entry, 1);
         }
     }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::memory::defrag::{Block, Defragger};
+use crate::memory::allocator::block_bytes;
+use crate::memory::defrag::Defragger;
 use crate::memory::lazyfree;
 
 pub const PAGE_BYTES: usize = 32 * 1024;
@@ -174,11 +175,28 @@ impl Pages {
         self.0.last().map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
     }
 
+    /// Returns the memory of the pages and their headers, as if none were shared.
+    pub fn heap_bytes(&self) -> usize {
+        const HEADER_BYTES: usize = size_of::<(Arc<Vec<u8>>, [usize; 2], Vec<u8>)>();
+        let Some(last) = self.0.last() else { return 0 };
+        let full_pages = self.0.len() - 1;
+        full_pages * PAGE_BYTES + block_bytes(last.len()) + self.0.len() * HEADER_BYTES
+    }
+
     /// Defragments one page, unless a view shares it, and returns whether more pages follow.
     pub fn relocate(&mut self, number: usize, defragger: &mut Defragger) -> bool {
+        if number == 0 {
+            defragger.visit(&mut self.0);
+        }
         let Some(pages) = Arc::get_mut(&mut self.0) else { return false };
-        if let Some(page) = pages.get_mut(number).and_then(Arc::get_mut) {
-            defragger.visit(page, |page| Block::of(page), |page| page.clone());
+        if number == 0 {
+            defragger.visit(pages);
+        }
+        if let Some(page) = pages.get_mut(number) {
+            defragger.visit(page);
+            if let Some(bytes) = Arc::get_mut(page) {
+                defragger.visit(bytes);
+            }
         }
         number + 1 < pages.len()
     }

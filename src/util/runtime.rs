@@ -58,9 +58,9 @@ impl Drop for OnDemandRuntime {
     }
 }
 
-/// Releases this thread's free pages, at most once a second. By itself the allocator does so only
+/// Releases this thread's pages, at most once a second. By itself the allocator does so only
 /// after a number of allocations, so a thread that has gone quiet would keep all that its last burst took.
-fn collect_when_due() {
+pub(super) fn collect_when_due() {
     thread_local!(static LAST: Cell<Instant> = Cell::new(Instant::now()));
     if LAST.get().elapsed() >= COLLECTION_INTERVAL {
         LAST.set(Instant::now());

@@ -1,8 +1,8 @@
 //! Background threads that end when their owner is dropped.
 
 use std::io;
-use std::sync::Arc;
-use std::thread::{Builder, JoinHandle};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Builder, JoinHandle, Thread};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -27,6 +27,10 @@ pub struct StopSignal {
     for_sleepers: Condvar,
     for_tasks: watch::Sender<bool>,
 }
+
+/// Lets other threads end the sleep of one thread of a [`Threads`].
+#[derive(Default)]
+pub struct Wakeup(OnceLock<Thread>);
 
 impl Threads {
     /// Starts a thread whose `work` returns once the signal is set.
@@ -64,6 +68,7 @@ impl Drop for Threads {
         self.stop.for_sleepers.notify_all();
         self.stop.for_tasks.send_replace(true);
         for handle in self.handles.get_mut().drain(..) {
+            handle.thread().unpark();
             // A panic has been reported where it happened.
             _ = handle.join();
         }
@@ -80,10 +85,36 @@ impl StopSignal {
         }
     }
 
+    pub fn is_set(&self) -> bool {
+        *self.is_set.lock()
+    }
+
     /// Sleeps for `duration`, or until the signal is set. Returns whether the thread is to go on.
     pub fn sleep(&self, duration: Duration) -> bool {
+        runtime::collect_when_due();
         let mut is_set = self.is_set.lock();
         self.for_sleepers.wait_while_for(&mut is_set, |is_set| !*is_set, duration);
         !*is_set
+    }
+}
+
+impl Wakeup {
+    /// Sleeps as [`StopSignal::sleep`] does, or until `wake` is called. It must always be called by
+    /// the same thread.
+    pub fn sleep(&self, stop: &StopSignal, duration: Duration) -> bool {
+        self.0.get_or_init(thread::current);
+        if stop.is_set() {
+            return false;
+        }
+        runtime::collect_when_due();
+        thread::park_timeout(duration);
+        !stop.is_set()
+    }
+
+    /// Ends the thread's sleep, or else its next one.
+    pub fn wake(&self) {
+        if let Some(thread) = self.0.get() {
+            thread.unpark();
+        }
     }
 }

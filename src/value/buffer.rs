@@ -4,7 +4,8 @@
 use std::ops::Range;
 
 use super::listpack::HEADER_BYTES;
-use crate::memory::defrag::Block;
+use crate::memory::allocator::block_bytes;
+use crate::memory::defrag::Defragger;
 
 /// The storage of a listpack.
 pub trait Buffer: AsRef<[u8]> + From<Vec<u8>> {
@@ -69,8 +70,14 @@ impl GrowableBuffer {
         }
     }
 
-    pub fn block(&self) -> Block {
-        Block::new(self.bytes.as_ptr().addr(), self.bytes.capacity())
+    /// Returns the size of the allocation, with its spare capacity.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        block_bytes(self.bytes.capacity())
+    }
+
+    pub fn relocate(&mut self, defragger: &mut Defragger) {
+        defragger.visit(&mut self.bytes);
     }
 
     #[cold]

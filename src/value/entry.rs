@@ -24,7 +24,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 
 use super::usage::KeyUsage;
 use crate::memory::allocator::block_bytes;
-use crate::memory::defrag::{Block, Defragger};
+use crate::memory::defrag::{Block, Defragger, Movable};
 use crate::memory::prefetch::prefetch;
 use crate::util::time::UnixMillis;
 
@@ -271,15 +271,10 @@ impl<V: Object> Entry<V> {
         }
     }
 
-    pub(super) fn block(&self) -> Block {
-        Block::new(self.at::<u8>(0).addr(), self.shape().layout::<V>().size())
-    }
-
     /// Moves the entry to a new allocation if defragmentation asks for that and it is not shared.
     pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
         if self.is_sole_owner() {
-            defragger
-                .visit(self, Entry::block, |entry| entry.copy_as(entry.key(), entry.deadline()));
+            defragger.visit(self);
         }
     }
 
@@ -410,6 +405,16 @@ impl<V: Object> Entry<V> {
     #[inline]
     fn is_sole_owner(&self) -> bool {
         self.owners().load(Ordering::Acquire) == 1
+    }
+}
+
+impl<V: Object> Movable for Entry<V> {
+    fn block(&self) -> Block {
+        Block::new(self.at::<u8>(0).addr(), self.shape().layout::<V>().size())
+    }
+
+    fn reallocate(&mut self) {
+        *self = self.copy_as(self.key(), self.deadline());
     }
 }
 

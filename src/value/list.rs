@@ -28,6 +28,8 @@ pub struct Chunks {
     len: usize,
     /// The size of all the listpacks.
     packed_bytes: usize,
+    /// The size of their allocations, with the spare capacity.
+    heap_bytes: usize,
 }
 
 #[derive(Clone)]
@@ -76,7 +78,8 @@ impl List {
         match self {
             List::Packed(pack) => pack.as_bytes().len(),
             List::Chunked(chunks) => {
-                chunks.packed_bytes + chunks.chunks.len() * size_of::<(Chunk, usize, Pack)>()
+                let directory_bytes = chunks.chunks.len() * size_of::<(Chunk, usize, Pack)>();
+                size_of::<Chunks>() + directory_bytes + chunks.heap_bytes
             }
         }
     }
@@ -301,10 +304,14 @@ impl ChunkLimit {
 impl Chunks {
     /// Defragments the chunk with this number, and returns whether more chunks follow.
     pub(super) fn relocate(&mut self, number: usize, defragger: &mut Defragger) -> bool {
-        if let Some(pack) =
-            self.chunks.get_mut(number).and_then(|chunk| Arc::get_mut(&mut chunk.pack))
-        {
-            pack.relocate(defragger);
+        if number == 0 {
+            defragger.visit(&mut self.chunks);
+        }
+        if let Some(chunk) = self.chunks.get_mut(number) {
+            defragger.visit(&mut chunk.pack);
+            if let Some(pack) = Arc::get_mut(&mut chunk.pack) {
+                pack.relocate(defragger);
+            }
         }
         number + 1 < self.chunks.len()
     }
@@ -383,10 +390,12 @@ impl Chunks {
             let chunks: VecDeque<_> = self.chunks.drain(first..last).collect();
             let len = chunks.iter().map(|chunk| chunk.len).sum();
             let packed_bytes = chunks.iter().map(|chunk| chunk.pack.as_bytes().len()).sum();
+            let heap_bytes = chunks.iter().map(|chunk| chunk.pack.heap_bytes()).sum();
             self.len -= len;
+            self.heap_bytes -= heap_bytes;
             self.packed_bytes -= packed_bytes;
             // `Chunks` frees them lazily if there are many.
-            drop(Chunks { chunks, len, packed_bytes });
+            drop(Chunks { chunks, len, packed_bytes, heap_bytes });
         }
     }
 
@@ -399,11 +408,14 @@ impl Chunks {
         let neighbours = number.saturating_sub(1)..self.chunks.len().min(number + 1);
         for neighbour in self.chunks.range_mut(neighbours) {
             if let Some(pack) = Arc::get_mut(&mut neighbour.pack) {
+                self.heap_bytes -= pack.heap_bytes();
                 pack.fit();
+                self.heap_bytes += pack.heap_bytes();
             }
         }
         self.len += pack.len();
         self.packed_bytes += pack.as_bytes().len();
+        self.heap_bytes += pack.heap_bytes();
         self.chunks.insert(number, Chunk { len: pack.len(), pack: Arc::new(pack) });
     }
 
@@ -411,9 +423,11 @@ impl Chunks {
     #[inline]
     fn change(&mut self, number: usize, change: impl FnOnce(&mut Pack)) {
         let chunk = &mut self.chunks[number];
+        self.heap_bytes -= chunk.pack.heap_bytes();
         let pack = Arc::make_mut(&mut chunk.pack);
         let bytes_before = pack.as_bytes().len();
         change(pack);
+        self.heap_bytes += pack.heap_bytes();
         self.packed_bytes = self.packed_bytes + pack.as_bytes().len() - bytes_before;
         self.len = self.len + pack.len() - chunk.len;
         chunk.len = pack.len();
@@ -425,6 +439,7 @@ impl Chunks {
         let (empty, kept): (Vec<_>, Vec<_>) =
             self.chunks.drain(start..start + count).partition(|chunk| chunk.len == 0);
         self.packed_bytes -= empty.iter().map(|chunk| chunk.pack.as_bytes().len()).sum::<usize>();
+        self.heap_bytes -= empty.iter().map(|chunk| chunk.pack.heap_bytes()).sum::<usize>();
         if at_back {
             self.chunks.extend(kept);
             return;
@@ -519,6 +534,8 @@ mod tests {
             for (view, model) in views {
                 assert!(listed(view.iter()) == model && view.len() == model.len(), "seed {seed}");
                 if let List::Chunked(chunks) = &view {
+                    let heap_bytes = chunks.chunks.iter().map(|chunk| chunk.pack.heap_bytes());
+                    assert_eq!(chunks.heap_bytes, heap_bytes.sum::<usize>(), "seed {seed}");
                     assert_eq!(
                         chunks.packed_bytes,
                         view.listpacks().map(<[u8]>::len).sum::<usize>(),

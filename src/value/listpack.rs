@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::buffer::{Buffer, GrowableBuffer};
 use super::hashing::hash_key;
 use super::item::Item;
-use crate::memory::defrag::{Block, Defragger};
+use crate::memory::defrag::Defragger;
 use crate::memory::prefetch::prefetch_lines;
 
 pub(super) const HEADER_BYTES: usize = 6;
@@ -33,7 +33,7 @@ pub struct Items<'a> {
 
 impl Listpack {
     pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
-        defragger.visit(self, |pack| Block::of(&pack.0), |pack| pack.clone());
+        defragger.visit(&mut self.0);
     }
 
     /// The most that a listpack of several items may take, whatever the settings say. It bounds the
@@ -90,7 +90,12 @@ impl Listpack {
 
 impl Listpack<GrowableBuffer> {
     pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
-        defragger.visit(self, |pack| pack.0.block(), |pack| pack.clone());
+        self.0.relocate(defragger);
+    }
+
+    #[inline]
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.0.heap_bytes()
     }
 
     pub(super) fn fit(&mut self) {
@@ -221,8 +226,8 @@ fn write_header(bytes: &mut [u8], count: usize) {
         .copy_from_slice(&u16::try_from(count).expect("within MAX_BYTES").to_le_bytes());
 }
 
-impl Default for Listpack {
-    fn default() -> Listpack {
+impl<B: Buffer> Default for Listpack<B> {
+    fn default() -> Listpack<B> {
         Listpack::with_header([&[0; HEADER_BYTES][..], &[END]].concat(), 0)
     }
 }
@@ -433,7 +438,7 @@ mod tests {
 
     #[test]
     fn a_listpack_acts_as_a_vector() {
-        act_as_a_vector(Listpack::default);
+        act_as_a_vector(<Listpack>::default);
         act_as_a_vector(|| Listpack::default().into_growable());
     }
 

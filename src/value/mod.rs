@@ -28,6 +28,7 @@ mod usage;
 use crate::util::paged_bytes::Pages;
 pub use builder::CollectionBuilder;
 pub use changes::{Changes, Content, DiffBudget, Elements};
+pub use defrag::DefragCursor;
 pub use digest::Digest;
 pub use entry::Payload;
 pub use hash::Hash;
@@ -77,7 +78,7 @@ macro_rules! collections {
             #[inline]
             fn heap_bytes(&self) -> usize {
                 match self {
-                    Value::LargeString(pages) => pages.len(),
+                    Value::LargeString(pages) => pages.heap_bytes(),
                     $(Value::$type(collection) => collection.heap_bytes(),)+
                 }
             }

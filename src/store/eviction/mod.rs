@@ -5,6 +5,7 @@
 //! the store. Bytes that only frozen views hold, or that wait for the lazyfree thread, do not
 //! count: evicting would not free them sooner.
 
+mod growth;
 mod key_distribution;
 mod reservation;
 #[cfg(test)]
@@ -18,6 +19,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use self::growth::Growth;
 pub use self::key_distribution::KeyDistribution;
 pub use self::reservation::Reservation;
 use self::used_memory::UsedMemory;
@@ -50,6 +52,7 @@ const EXHAUSTED: u8 = 2;
 #[derive(Default)]
 pub struct EvictionState {
     used_memory: UsedMemory,
+    pub growth: Growth,
     /// Whether `maxmemory` is set. The used memory is counted only while it is.
     is_counted: AtomicBool,
     /// Whether `maxmemory` was set or unset, and some slots' bytes have yet to be added to or
@@ -122,6 +125,7 @@ impl EvictionState {
         self.decay_minutes.store(settings.lfu_decay_time, Relaxed);
         self.log_factor.store(settings.lfu_log_factor, Relaxed);
         self.used_memory.set_limit(settings.maxmemory as u64);
+        self.growth.check_again_after(0);
         self.note_change();
         if self.is_counted.swap(has_limit, SeqCst) != has_limit {
             self.is_unsettled.store(true, SeqCst);
@@ -162,6 +166,9 @@ impl EvictionState {
         if bytes != 0 {
             self.used_memory.add(bytes);
         }
+        if bytes > 0 {
+            self.growth.add(bytes as u64);
+        }
         self.note_change();
     }
 
@@ -175,17 +182,28 @@ impl EvictionState {
 }
 
 impl Store {
-    /// Returns whether the node is over `maxmemory`, or has slots whose bytes have yet to be
-    /// counted.
+    /// Returns whether a write has work to do before it runs: the node is over `maxmemory`, some
+    /// slots' bytes have yet to be counted, expiry is behind, or the resident memory is to be checked.
     #[inline]
     pub fn needs_eviction(&self, config: &EvictionConfig) -> bool {
-        self.eviction.is_unsettled.load(Relaxed) || self.is_over_maxmemory(config)
+        self.eviction.is_unsettled.load(Relaxed)
+            || self.eviction.growth.is_check_due()
+            || self.expiry.has_debt()
+            || self.is_over_maxmemory(config)
     }
 
     #[inline]
     pub fn is_over_maxmemory(&self, config: &EvictionConfig) -> bool {
+        self.bytes_over_maxmemory(config) > 0
+    }
+
+    #[inline]
+    pub fn bytes_over_maxmemory(&self, config: &EvictionConfig) -> u64 {
+        if config.bytes == 0 {
+            return 0;
+        }
         let EvictionState { used_memory, overhead_bytes, .. } = &self.eviction;
-        config.bytes != 0 && used_memory.read() + overhead_bytes.load(Relaxed) > config.bytes
+        (used_memory.read() + overhead_bytes.load(Relaxed)).saturating_sub(config.bytes)
     }
 
     /// Returns whether `bytes` more fit under the limit without evicting.

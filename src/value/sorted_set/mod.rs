@@ -16,11 +16,12 @@ use triomphe::Arc;
 pub use self::order::Boundary;
 use self::tree::{Member, Tree, member, score_of};
 use super::builder::CollectionBuilder;
+use super::defrag::DefragCursor;
 use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
 use crate::config::ListpackLimits;
-use crate::memory::defrag::Defragger;
+use crate::memory::defrag::{Defragger, Movable};
 use crate::memory::prefetch::Prefetcher;
 use crate::util::number::{Double, parse_double};
 
@@ -329,8 +330,32 @@ impl CollectionBuilder {
 }
 
 impl Indexed {
-    /// Defragments some members by adding them again, and returns the cursor of the rest.
-    pub(super) fn relocate(&mut self, cursor: u64, defragger: &mut Defragger) -> Option<u64> {
+    /// Defragments some members, a chunk of the table or a leaf of the tree, and returns the cursor
+    /// of the rest.
+    pub(super) fn relocate(
+        &mut self,
+        cursor: DefragCursor,
+        defragger: &mut Defragger,
+    ) -> Option<DefragCursor> {
+        match cursor.part {
+            0 => {
+                let rest = self.relocate_members(cursor.position, defragger);
+                Some(rest.map_or(cursor.next_part(), |position| cursor.at(position)))
+            }
+            1 => {
+                // This moves no member, since the tree shares them all.
+                let has_more = self.table.relocate(cursor.chunk(), defragger, |_, _| ());
+                Some(if has_more { cursor.next_chunk() } else { cursor.next_part() })
+            }
+            _ => {
+                let rank = self.tree.relocate(cursor.position as usize, defragger)?;
+                Some(cursor.at(rank as u64))
+            }
+        }
+    }
+
+    /// Moves some members by adding them again, and returns the scan's cursor of the rest.
+    fn relocate_members(&mut self, cursor: u64, defragger: &mut Defragger) -> Option<u64> {
         let mut moving = Vec::new();
         let rest = self.table.scan(cursor, 256, |member| {
             if defragger.should_move(member.block()) {
@@ -339,7 +364,7 @@ impl Indexed {
         });
         for member in moving {
             self.update(member.key(), |score| score);
-            defragger.keep_page_of(self.table.get(member.key())?.block());
+            defragger.note_copy(self.table.get(member.key())?.block());
         }
         rest
     }

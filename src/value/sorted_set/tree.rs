@@ -13,6 +13,7 @@ use either::Either;
 use triomphe::Arc;
 
 use super::order::Boundary;
+use crate::memory::defrag::Defragger;
 use crate::memory::lazyfree;
 use crate::memory::prefetch::prefetch_all;
 use crate::value::entry::{Entry, Payload};
@@ -136,6 +137,28 @@ impl Tree {
             self.memory_bytes -= self.root.memory_bytes();
         }
         removed
+    }
+
+    /// Defragments the nodes that start at `rank`, and returns the rank at which the next leaf
+    /// starts, if there is one.
+    pub fn relocate(&mut self, rank: usize, defragger: &mut Defragger) -> Option<usize> {
+        if rank >= self.len {
+            return None;
+        }
+        let mut node = &mut self.root;
+        let mut rank_in_node = rank;
+        loop {
+            let end = rank - rank_in_node + node.len();
+            match node {
+                Node::Leaf(members) if rank_in_node == 0 => defragger.visit(members),
+                Node::Branch(children) if rank_in_node == 0 => defragger.visit(children),
+                _ => {}
+            }
+            let Node::Branch(children) = node else { return Some(end) };
+            let Some(children) = Arc::get_mut(children) else { return Some(end) };
+            let index = descend(children, &mut rank_in_node);
+            node = &mut children[index].node;
+        }
     }
 
     /// Returns the number of members before the leaf in which `boundary` lies, and that leaf.

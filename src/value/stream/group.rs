@@ -10,7 +10,9 @@ use either::Either;
 use super::id::{IdRange, StreamId};
 use super::log::Log;
 use super::sorted_map::SortedMap;
+use crate::memory::defrag::Defragger;
 use crate::util::time::UnixMillis;
+use crate::value::DefragCursor;
 
 /// The name of a group or a consumer.
 pub type Name = Arc<[u8]>;
@@ -67,7 +69,7 @@ pub struct Pending {
     pub deliveries: u64,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Consumer {
     name: Name,
     /// When the consumer last tried to read or claim entries.
@@ -128,7 +130,13 @@ impl Group {
 
     pub(super) fn memory_bytes(&self) -> usize {
         let each_pending = size_of::<(StreamId, Pending)>() + size_of::<StreamId>();
-        size_of::<Group>() + self.pending.len() * each_pending + self.consumers_bytes
+        let overhead_bytes = self.pending.overhead_bytes()
+            + self.consumer_keys.overhead_bytes()
+            + self.consumers.overhead_bytes();
+        size_of::<Group>()
+            + overhead_bytes
+            + self.pending.len() * each_pending
+            + self.consumers_bytes
     }
 
     /// Adds a consumer. Returns false if it exists already.
@@ -203,6 +211,28 @@ impl Group {
         let Some(pending) = self.pending.remove(&id) else { return false };
         let consumer = self.consumer_mut(ConsumerKey::of(&pending.consumer));
         consumer.pending_ids.remove(&id).is_some()
+    }
+
+    /// Defragments one chunk of the group, and returns the cursor of the next. The subparts are the
+    /// group's three maps, and then each consumer's pending IDs. Names stay, since their addresses
+    /// are keys.
+    pub(super) fn relocate(
+        &mut self,
+        cursor: DefragCursor,
+        defragger: &mut Defragger,
+    ) -> Option<DefragCursor> {
+        let number = cursor.chunk();
+        let has_more = match cursor.subpart {
+            0 => self.pending.relocate(number, defragger, |_, _| ()),
+            1 => self.consumer_keys.relocate(number, defragger, |_, _| ()),
+            2 => self.consumers.relocate(number, defragger, |it, defragger| defragger.visit(it)),
+            subpart if subpart - 3 < self.consumers.len() => {
+                let consumer = self.consumers.nth_unshared(subpart - 3).and_then(Arc::get_mut);
+                consumer.is_some_and(|it| it.pending_ids.relocate(number, defragger, |_, _| ()))
+            }
+            _ => return None,
+        };
+        Some(if has_more { cursor.next_chunk() } else { cursor.next_subpart() })
     }
 }
 

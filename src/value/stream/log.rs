@@ -4,6 +4,7 @@ use super::id::{IdRange, StreamId};
 use super::node::{Node, StreamEntry};
 use super::sorted_map::SortedMap;
 use crate::config::StreamLimits;
+use crate::memory::defrag::Defragger;
 use crate::memory::lazyfree;
 use crate::value::Listpack;
 
@@ -99,8 +100,8 @@ impl Log {
                 && node.record_count() < zero_as_unlimited(limits.node_max_entries)
         });
         if !has_room {
-            if let Some(full) = self.nodes.last_mut() {
-                full.shrink_to_fit();
+            if self.nodes.len() > 0 {
+                self.edit_last_node(Node::shrink_to_fit);
             }
             self.push_node(Node::new(id, fields.clone()));
         }
@@ -201,6 +202,11 @@ impl Log {
         Some(removed.wrapping_add(u64::from(id == self.first_id)))
     }
 
+    /// Defragments one chunk of nodes, and returns whether more chunks follow.
+    pub(super) fn relocate(&mut self, number: usize, defragger: &mut Defragger) -> bool {
+        self.nodes.relocate(number, defragger, Node::relocate)
+    }
+
     /// Returns the nodes that may hold entries in `ids`.
     fn nodes_over(&self, ids: &IdRange) -> impl DoubleEndedIterator<Item = &Node> + use<'_> {
         let start = match self.nodes.floor(ids.start()) {
@@ -234,7 +240,11 @@ impl Log {
     /// Deletes up to `limit` of the entries in `ids` from the node with this base, and returns how
     /// many.
     fn delete_in(&mut self, base: StreamId, ids: IdRange, limit: usize) -> usize {
-        let deleted = self.nodes.get_mut(&base).map_or(0, |node| node.delete(ids, limit));
+        let Some(node) = self.nodes.get_mut(&base) else { return 0 };
+        // A node that a view shares is copied without its spare capacity.
+        self.nodes_bytes -= node.memory_bytes();
+        let deleted = node.delete(ids, limit);
+        self.nodes_bytes += node.memory_bytes();
         self.len -= deleted;
         deleted
     }

@@ -18,6 +18,8 @@ pub use self::id::{IdRange, StreamId};
 pub use self::log::{Log, Threshold, Trim};
 pub use self::node::{Node, StreamEntry};
 pub use self::sorted_map::SortedMap;
+use super::DefragCursor;
+use crate::memory::defrag::Defragger;
 use crate::memory::prefetch::Prefetcher;
 
 /// A stream with its consumer groups.
@@ -34,7 +36,9 @@ struct Parts {
 impl Stream {
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        size_of::<Parts>() + self.0.log.heap_bytes() + self.0.groups_bytes
+        let Parts { log, groups, groups_bytes } = &*self.0;
+        let overhead_bytes = log.nodes().overhead_bytes() + groups.overhead_bytes();
+        size_of::<Parts>() + overhead_bytes + log.heap_bytes() + groups_bytes
     }
 
     /// Takes the next prefetch step toward the newest entries.
@@ -94,6 +98,34 @@ impl Stream {
         let result = change(group, log);
         *groups_bytes += group.memory_bytes();
         Some(result)
+    }
+
+    /// Defragments the allocation that holds the log's and the groups' directories.
+    pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
+        defragger.visit(&mut self.0);
+    }
+
+    /// Defragments one chunk, and returns the cursor of the next. The parts are the log, the map of
+    /// groups, and then each group.
+    pub(super) fn relocate_parts(
+        &mut self,
+        cursor: DefragCursor,
+        defragger: &mut Defragger,
+    ) -> Option<DefragCursor> {
+        let Parts { log, groups, .. } = triomphe::Arc::get_mut(&mut self.0)?;
+        let number = cursor.chunk();
+        let rest = match cursor.part {
+            0 => log.relocate(number, defragger).then_some(cursor.next_chunk()),
+            1 => groups
+                .relocate(number, defragger, |group, defragger| defragger.visit(group))
+                .then_some(cursor.next_chunk()),
+            part if part - 2 < groups.len() => {
+                let group = groups.nth_unshared(part - 2).and_then(Arc::get_mut);
+                group.and_then(|group| group.relocate(cursor, defragger))
+            }
+            _ => return None,
+        };
+        Some(rest.unwrap_or(cursor.next_part()))
     }
 
     fn parts_mut(&mut self) -> &mut Parts {

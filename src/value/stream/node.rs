@@ -14,6 +14,8 @@
 use triomphe::Arc;
 
 use super::id::{IdRange, StreamId};
+use crate::memory::allocator::block_bytes;
+use crate::memory::defrag::Defragger;
 use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::value::listpack::{self, Items};
 use crate::value::{Item, Listpack};
@@ -143,7 +145,8 @@ impl Node {
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
-        size_of::<(StreamId, Node)>() + size_of::<(usize, Vec<u8>)>() + self.bytes.len()
+        let headers = size_of::<(StreamId, Node)>() + size_of::<(usize, Vec<u8>)>();
+        headers + block_bytes(self.bytes.capacity())
     }
 
     /// Takes the next prefetch step toward what XADD touches: the names at the start, and the spare
@@ -200,6 +203,14 @@ impl Node {
     pub(super) fn shrink_to_fit(&mut self) {
         if let Some(bytes) = Arc::get_mut(&mut self.bytes) {
             bytes.shrink_to_fit();
+        }
+    }
+
+    /// Defragments the node, unless a view shares it.
+    pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
+        defragger.visit(&mut self.bytes);
+        if let Some(bytes) = Arc::get_mut(&mut self.bytes) {
+            defragger.visit(bytes);
         }
     }
 

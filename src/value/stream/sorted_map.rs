@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 
 use triomphe::Arc;
 
+use crate::memory::defrag::Defragger;
 use crate::memory::lazyfree;
 use crate::memory::prefetch::Prefetcher;
 
@@ -39,6 +40,14 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
 
     pub fn chunk_count(&self) -> usize {
         self.chunks.len()
+    }
+
+    /// Estimates the memory that the map takes besides its pairs.
+    pub(super) fn overhead_bytes(&self) -> usize {
+        /// The least that a `VecDeque` of chunks allocates.
+        const DIRECTORY_BYTES: usize = 4 * size_of::<usize>();
+        let chunk_bytes = size_of::<(usize, usize, VecDeque<(K, V)>)>();
+        if self.len == 0 { 0 } else { DIRECTORY_BYTES + self.chunks.len() * chunk_bytes }
     }
 
     pub fn first(&self) -> Option<&(K, V)> {
@@ -128,6 +137,39 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
             self.join_if_sparse(number);
         }
         Some(value)
+    }
+
+    /// Defragments one chunk, unless a view shares it, and returns whether more chunks follow.
+    /// `each` defragments a value.
+    pub(super) fn relocate(
+        &mut self,
+        number: usize,
+        defragger: &mut Defragger,
+        mut each: impl FnMut(&mut V, &mut Defragger),
+    ) -> bool {
+        if number == 0 {
+            defragger.visit(&mut self.chunks);
+        }
+        let Some(chunk) = self.chunks.get_mut(number) else { return false };
+        defragger.visit(chunk);
+        if let Some(pairs) = Arc::get_mut(chunk) {
+            defragger.visit(pairs);
+            for (_, value) in pairs {
+                each(value, defragger);
+            }
+        }
+        number + 1 < self.chunks.len()
+    }
+
+    /// Returns the value at `index` in the order of the keys, unless a view shares its chunk.
+    pub(super) fn nth_unshared(&mut self, mut index: usize) -> Option<&mut V> {
+        for chunk in &mut self.chunks {
+            if index < chunk.len() {
+                return Some(&mut Arc::get_mut(chunk)?[index].1);
+            }
+            index -= chunk.len();
+        }
+        None
     }
 
     /// Returns the position of `key`, or else the one where it belongs.

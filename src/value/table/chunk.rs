@@ -9,7 +9,7 @@
 use triomphe::Arc;
 
 use super::MAX_DEPTH;
-use crate::memory::defrag::{Block, Defragger};
+use crate::memory::defrag::{Block, Defragger, Movable};
 use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::util::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
@@ -155,11 +155,7 @@ impl<V: Object> Chunk<V> {
         if self.is_shared() {
             return;
         }
-        let copy = |chunk: &mut Self| {
-            let cells = chunk.cells_mut().iter_mut().map(Option::take).collect();
-            Chunk { cells, ..*chunk }
-        };
-        defragger.visit(self, |chunk| Block::of(chunk.cells()), copy);
+        defragger.visit(self);
         self.cells().iter().flatten().for_each(Entry::prefetch);
         for entry in self.cells_mut().iter_mut().flatten() {
             entry.relocate(defragger);
@@ -270,6 +266,16 @@ impl<V: Object> Chunk<V> {
     #[inline]
     fn home(&self, tag: u16) -> usize {
         home(tag, self.cells.len())
+    }
+}
+
+impl<V: Object> Movable for Chunk<V> {
+    fn block(&self) -> Block {
+        Block::new(self.cells.heap_ptr().addr(), size_of::<usize>() + self.cell_bytes())
+    }
+
+    fn reallocate(&mut self) {
+        self.cells = self.cells_mut().iter_mut().map(Option::take).collect();
     }
 }
 

@@ -1,6 +1,7 @@
 //! Finds the chunk for a hash, and splits and merges chunks one at a time (extendible hashing).
 
 use super::chunk::{Chunk, Prefix};
+use crate::memory::defrag::Defragger;
 use crate::memory::lazyfree;
 use crate::memory::prefetch::{Prefetcher, prefetch, prefetch_all, prefetch_lines};
 use crate::util::time::UnixMillis;
@@ -18,6 +19,13 @@ pub struct Directory<V: Object> {
     /// The number of the chunk for each value of a hash's first `depth` bits.
     index: Vec<u32>,
     depth: u32,
+}
+
+/// This is an invalid directory, which is left behind when one moves.
+impl<V: Object> Default for Directory<V> {
+    fn default() -> Directory<V> {
+        Directory { chunks: Vec::new(), index: Vec::new(), depth: 0 }
+    }
 }
 
 impl<V: Object> Drop for Directory<V> {
@@ -141,6 +149,12 @@ impl<V: Object> Directory<V> {
             self.point_at(numbers[1]);
         }
         Some(growth)
+    }
+
+    /// Defragments the list of chunks and the index.
+    pub fn relocate(&mut self, defragger: &mut Defragger) {
+        defragger.visit(&mut self.chunks);
+        defragger.visit(&mut self.index);
     }
 
     /// Points the index at a chunk, for all hashes with that chunk's prefix.

@@ -363,7 +363,14 @@ impl<V: Object> Table<V> {
         let chunks = match &mut self.chunks {
             Chunks::One(chunk) => std::slice::from_mut(chunk),
             Chunks::Many(all) => {
-                Arc::get_mut(all).map_or(&mut [][..], |directory| &mut directory.chunks)
+                if number == 0 {
+                    defragger.visit(all);
+                }
+                let Some(directory) = Arc::get_mut(all) else { return false };
+                if number == 0 {
+                    directory.relocate(defragger);
+                }
+                &mut directory.chunks[..]
             }
         };
         if let Some(chunk) = chunks.get_mut(number) {

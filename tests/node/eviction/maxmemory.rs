@@ -91,6 +91,23 @@ fn the_default_limit_refuses_writes_but_evicts_nothing_and_loads_everything() {
 }
 
 #[test]
+fn large_values_do_not_outrun_the_eviction_of_small_keys() {
+    const LIMIT: u64 = 16 << 20;
+    let limit = LIMIT.to_string();
+    let node = Node::solo_with(&["--maxmemory", &limit, "--maxmemory-policy", "allkeys-lru"]);
+    let client = &mut node.client();
+    let fill = "for i = 1, 100000 do redis.call('set', KEYS[1] .. i, string.rep('v', 100)) end";
+    client.check(&format!("EVAL \"{fill}\" 1 {{a}}"), "nil");
+    for number in 0..12 {
+        client.send(&format!("SETRANGE large{number} 1000000 x"));
+    }
+    for _ in 0..12 {
+        client.expect(":1000001");
+    }
+    assert!(info_number(&node, "used_memory") < LIMIT + 1_500_000);
+}
+
+#[test]
 fn the_policy_chooses_the_victims() {
     let node = Node::solo_with(&["--lfu-decay-time", "0", "--maxmemory-samples", "20"]);
     let client = &mut node.client();
@@ -315,7 +332,7 @@ fn defragmentation_moves_every_type_and_changes_nothing() {
             redis.call('set', tag .. i, pad)             redis.call('rpush', tag .. 'p' .. i, pad)
             redis.call('hset', tag .. 'h', i, pad)       redis.call('sadd', tag .. 's', i .. pad)
             redis.call('zadd', tag .. 'z', i, i .. pad)  redis.call('rpush', tag .. 'l', pad)
-            redis.call('append', tag .. 't', pad)
+            redis.call('append', tag .. 't', pad)        redis.call('xadd', tag .. 'x', i, 'f', pad)
         end
         for _, key in ipairs(redis.call('keys', '{b}drop*')) do redis.call('del', key) end";
     assert_eq!(node.client().call(&["EVAL", script, "1", "{b}"]).to_string(), "nil");
