@@ -1,10 +1,11 @@
 //! Keeps a cluster under mixed load and moves, and shows whether memory and descriptors stay level:
 //!
 //! ```sh
-//! cargo bench --bench soak -- --minutes 30
+//! cargo bench --bench soak -- --minutes 60
 //! ```
 //!
-//! The data is bounded, and each slot that moves away comes back, so whatever keeps growing leaks.
+//! The data has its full size before the run starts, and each slot that moves away comes back, so
+//! whatever keeps growing leaks.
 
 #[path = "../tests/support/mod.rs"]
 mod support;
@@ -22,17 +23,21 @@ use support::{Client, Cluster, Node, Reply, admin, wait_until};
 const TAGS: u64 = 200;
 const CLIENTS: usize = 4;
 const PIPELINE: usize = 20;
+/// How often each request is sent for each tag before the run, which draws nearly every number.
+const FILL_ROUNDS: usize = 400;
 /// The limits, in the order in which [`measure`] gives the values.
-const LIMITS: [GrowthLimit; 3] = [
-    GrowthLimit { name: "resident MB", factor: 1.05, amount: 2.0 },
-    GrowthLimit { name: "descriptors", factor: 1.0, amount: 4.0 },
-    GrowthLimit { name: "threads", factor: 1.0, amount: 2.0 },
+const LIMITS: [GrowthLimit; 4] = [
+    GrowthLimit { name: "resident MB", fraction: 0.01, amount: 1.0 },
+    GrowthLimit { name: "used MB", fraction: 0.01, amount: 1.0 },
+    GrowthLimit { name: "descriptors", fraction: 0.0, amount: 4.0 },
+    GrowthLimit { name: "threads", fraction: 0.0, amount: 2.0 },
 ];
 
-/// A value in the last third of the run may be `factor` times that in the middle third, plus `amount`.
+/// A value in the last third of the run may exceed that in the middle third by `fraction` of it or
+/// by `amount`, whichever is more.
 struct GrowthLimit {
     name: &'static str,
-    factor: f64,
+    fraction: f64,
     amount: f64,
 }
 
@@ -56,7 +61,7 @@ const REQUESTS: &[&str] = &[
     "XADD @x MAXLEN 100 * f $",
     "XGROUP CREATE @x g 0 MKSTREAM",
     "XREADGROUP GROUP g c# COUNT 2 NOACK STREAMS @x >",
-    "PFADD @log ##",
+    "PFADD @log ## ## ## ## ## ## ## ## ## ## ## ## ## ## ## ##",
     "EVAL return(redis.call('get',KEYS[1])or(#)) 1 @s#",
     "WATCH @s#",
     "GET {evenkeel-copy:#}hot",
@@ -66,7 +71,7 @@ const REQUESTS: &[&str] = &[
 
 #[derive(Parser)]
 struct Options {
-    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(3..))]
+    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(3..))]
     minutes: u64,
     /// Passed by `cargo bench`, but not by `cargo test --all-targets`
     #[arg(long, hide = true)]
@@ -84,6 +89,7 @@ fn main() -> ExitCode {
         cluster.add_replica(Node::start_with(&settings), primary);
     }
     let addresses: Vec<_> = cluster.nodes.iter().map(Node::address).collect();
+    fill(&cluster.nodes[..3]);
     let end = Instant::now() + Duration::from_secs(60 * minutes);
     let served = AtomicU64::new(0);
 
@@ -104,6 +110,20 @@ fn main() -> ExitCode {
     if report(&samples) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
+/// Grows the keys of each tag to the size that the clients' requests keep them at.
+fn fill(primaries: &[Node]) {
+    for tag in 0..TAGS {
+        let is_owner = |node: &&Node| matches!(node.run(&format!("GET {{{tag}}}")), Reply::Nil);
+        let mut client = primaries.iter().find(is_owner).unwrap().client();
+        let round = REQUESTS.iter().filter(|template| !template.starts_with("BLPOP"));
+        let templates: Vec<_> = std::iter::repeat_n(round, FILL_ROUNDS).flatten().collect();
+        client.send_raw(templates.iter().flat_map(|it| request(it, tag)).collect::<Vec<_>>());
+        for _ in templates {
+            client.receive();
+        }
+    }
+}
+
 /// Sends random requests until `end`. Each connection is short-lived, tracks keys or subscribes,
 /// and is dropped with requests under way.
 fn run_client(nodes: &[SocketAddr], end: Instant, served: &AtomicU64) {
@@ -113,7 +133,7 @@ fn run_client(nodes: &[SocketAddr], end: Instant, served: &AtomicU64) {
         client
             .send(["CLIENT TRACKING ON", "SUBSCRIBE __keyevent@0__:expired"][fastrand::usize(..2)]);
         for _ in 0..fastrand::u8(1..20) {
-            client.send_raw((0..PIPELINE).flat_map(|_| request()).collect::<Vec<_>>());
+            client.send_raw((0..PIPELINE).flat_map(|_| random_request()).collect::<Vec<_>>());
             client.send("ECHO done");
             loop {
                 match client.receive() {
@@ -128,16 +148,20 @@ fn run_client(nodes: &[SocketAddr], end: Instant, served: &AtomicU64) {
     }
 }
 
-fn request() -> Vec<u8> {
-    let tag = format!("{{{}}}", fastrand::u64(..TAGS));
-    let fill = |symbol| match symbol {
+fn random_request() -> Vec<u8> {
+    request(fastrand::choice(REQUESTS).unwrap(), fastrand::u64(..TAGS))
+}
+
+fn request(template: &str, tag: u64) -> Vec<u8> {
+    let tag = format!("{{{tag}}}");
+    let expand = |symbol| match symbol {
         '@' => tag.clone(),
         '#' => fastrand::u8(..100).to_string(),
         '$' => "x".repeat(1 << fastrand::u8(..12)),
         other => other.into(),
     };
-    let words = fastrand::choice(REQUESTS).unwrap().split(' ');
-    Client::encode(&words.map(|word| word.chars().map(fill).collect()).collect::<Vec<String>>())
+    let words = template.split(' ');
+    Client::encode(&words.map(|word| word.chars().map(expand).collect()).collect::<Vec<String>>())
 }
 
 /// Moves slots by keys and whole, there and back, with two failovers between.
@@ -167,17 +191,22 @@ fn lap(nodes: &[SocketAddr]) {
     thread::sleep(Duration::from_secs(3));
 }
 
-fn measure(node: &Node) -> [f64; 3] {
+fn measure(node: &Node) -> [f64; 4] {
     let count =
         |folder| fs::read_dir(format!("/proc/{}/{folder}", node.process.id())).unwrap().count();
-    let resident: f64 = node.info("used_memory_rss").parse().unwrap();
-    [resident / 1e6, count("fd") as f64, count("task") as f64]
+    let megabytes = |field| node.info(field).parse::<f64>().unwrap() / 1e6;
+    [
+        megabytes("used_memory_rss"),
+        megabytes("used_memory"),
+        count("fd") as f64,
+        count("task") as f64,
+    ]
 }
 
 /// Prints each node's medians in each third of the run, and returns whether all are level.
-fn report(samples: &[Vec<[f64; 3]>]) -> bool {
+fn report(samples: &[Vec<[f64; 4]>]) -> bool {
     let mut is_level = true;
-    for (index, GrowthLimit { name, factor, amount }) in LIMITS.into_iter().enumerate() {
+    for (index, GrowthLimit { name, fraction, amount }) in LIMITS.into_iter().enumerate() {
         for node in 0..samples[0].len() {
             let [early, middle, late] = [0, 1, 2].map(|third| {
                 let part = &samples[third * samples.len() / 3..(third + 1) * samples.len() / 3];
@@ -185,7 +214,7 @@ fn report(samples: &[Vec<[f64; 3]>]) -> bool {
                 values.sort_by(f64::total_cmp);
                 values[values.len() / 2]
             });
-            let grows = late > middle * factor + amount;
+            let grows = late - middle > amount.max(middle * fraction);
             let remark = if grows { "  grows" } else { "" };
             println!("node {node}, {name:12} {early:7.1} {middle:7.1} {late:7.1}{remark}");
             is_level &= !grows;

@@ -177,6 +177,13 @@ pub fn cpu_time(node: &Node) -> Duration {
     clock_getcpuclockid(Pid::from_raw(node.process.id() as i32)).unwrap().now().unwrap().into()
 }
 
+/// Returns the kernel's record of the most that the node has had resident, which misses no moment.
+pub fn peak_resident_bytes(node: &Node) -> f64 {
+    let status = read_proc(node, "status");
+    let kilobytes = field(&status, "VmHWM").and_then(|peak| peak.strip_suffix(" kB"));
+    kilobytes.unwrap().parse::<f64>().unwrap() * 1024.0
+}
+
 pub fn resident_bytes(node: &Node) -> f64 {
     let rollup = read_proc(node, "smaps_rollup");
     let kilobytes = field(&rollup, "Rss").and_then(|rss| rss.strip_suffix(" kB"));
