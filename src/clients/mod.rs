@@ -47,4 +47,5 @@ pub use self::subscriptions::ChannelKind;
 pub use self::tracker::Tracker;
 pub use self::tracking::{Caching, Tracking, TrackingMode};
 pub use self::transaction::Transaction;
+pub use self::views::ViewSource;
 pub use self::wait::Wait;

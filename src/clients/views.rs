@@ -14,45 +14,36 @@ use parking_lot::Mutex;
 
 use super::client::Client;
 use crate::slot::Slot;
-use crate::store::{SlotGuard, Store};
+use crate::store::Store;
 
 /// The views of all replies, oldest first.
 #[derive(Default)]
 pub struct Views(Mutex<Vec<Weak<View>>>);
 
-/// What one reply is streamed from. The reply keeps it until it has been sent.
+/// What a reply is streamed from.
+pub struct ViewSource {
+    pub slot: Slot,
+    /// The size of the values that it shares with the store.
+    pub shared_bytes: usize,
+    /// The size of what the store never had or no longer has, such as a union or popped elements.
+    pub own_bytes: usize,
+    /// The slot's `total_cow_bytes` when the view was taken.
+    pub cow_bytes_before: u64,
+}
+
+/// The charge for one reply's view. The reply keeps it until it has been sent.
 pub struct View {
     client: Arc<Client>,
-    slot: Slot,
-    /// The size of the values that it shares with the store.
-    shared_bytes: usize,
-    /// The size of what the store never had or no longer has, such as a union or popped elements.
-    own_bytes: usize,
-    /// The slot's `total_cow_bytes` when the view was taken.
-    cow_bytes_before: u64,
-    /// The bytes that the client is charged for it.
+    source: ViewSource,
     charged_bytes: AtomicUsize,
 }
 
 impl Views {
-    /// Starts counting a reply to `client` that is streamed from the values of `keys`.
-    pub fn add<'k>(
-        &self,
-        client: &Arc<Client>,
-        db: &SlotGuard,
-        keys: impl Iterator<Item = &'k [u8]>,
-        own_bytes: usize,
-    ) -> Arc<View> {
-        let sizes = keys.filter_map(|key| db.table().get(key)).map(|entry| entry.memory_bytes());
-        let view = Arc::new(View {
-            client: client.clone(),
-            slot: db.slot(),
-            shared_bytes: sizes.sum(),
-            own_bytes,
-            cow_bytes_before: db.store().total_cow_bytes(db.slot()),
-            charged_bytes: AtomicUsize::new(0),
-        });
-        view.charge(own_bytes);
+    /// Starts charging `client` for a streamed reply.
+    pub fn add(&self, client: &Arc<Client>, source: ViewSource) -> Arc<View> {
+        let view =
+            Arc::new(View { client: client.clone(), source, charged_bytes: AtomicUsize::new(0) });
+        view.charge(view.source.own_bytes);
         self.0.lock().push(Arc::downgrade(&view));
         view
     }
@@ -63,11 +54,12 @@ impl Views {
         views.retain(|view| view.strong_count() > 0);
         let mut charged_by_slot = HashMap::<Slot, usize>::new();
         for view in views.iter().rev().filter_map(Weak::upgrade) {
-            let charged_to_newer = charged_by_slot.entry(view.slot).or_default();
-            let cow_bytes = (store.total_cow_bytes(view.slot) - view.cow_bytes_before) as usize;
-            let kept_alive = cow_bytes.saturating_sub(*charged_to_newer).min(view.shared_bytes);
+            let ViewSource { slot, shared_bytes, own_bytes, cow_bytes_before } = view.source;
+            let charged_to_newer = charged_by_slot.entry(slot).or_default();
+            let cow_bytes = (store.total_cow_bytes(slot) - cow_bytes_before) as usize;
+            let kept_alive = cow_bytes.saturating_sub(*charged_to_newer).min(shared_bytes);
             *charged_to_newer += kept_alive;
-            view.charge(kept_alive.max(view.own_bytes));
+            view.charge(kept_alive.max(own_bytes));
         }
     }
 }

@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use super::command::SlotHandler;
 use super::context::Ctx;
-use super::slow::Path;
-use crate::clients::{BlockSpec, Client, Session};
+use super::slow::{Path, QUICK_BYTES};
+use crate::clients::{BlockSpec, Client, Session, ViewSource};
 use crate::config::Settings;
 use crate::net::Transport;
 use crate::node::Node;
 use crate::observe::{Call, Counter};
 use crate::resp::{CommandSpec, Flags, Reply, Result};
 use crate::store::SlotGuard;
+use crate::value::Entry;
 
 /// A handler's result. `Some` is what a blocking command that has found nothing wants to wait for.
 pub(super) type Outcome = Result<Option<Box<BlockSpec>>>;
@@ -32,6 +33,23 @@ pub(super) struct Caller<'a> {
     pub transport: Transport,
     /// The command that the client sent, which is EXEC or EVAL for those that it runs.
     pub request: Option<&'static CommandSpec>,
+}
+
+/// The memory of a slot's keys, and its count of the bytes that writes have left to views.
+#[derive(Clone, Copy)]
+struct SlotSize {
+    bytes: usize,
+    total_cow_bytes: u64,
+}
+
+impl SlotSize {
+    #[inline]
+    fn of(db: &SlotGuard<'_>) -> SlotSize {
+        SlotSize {
+            bytes: db.table().memory_bytes(),
+            total_cow_bytes: db.store().total_cow_bytes(db.slot()),
+        }
+    }
 }
 
 impl Caller<'_> {
@@ -57,6 +75,8 @@ impl SlotCall<'_> {
         reply: &mut Reply,
     ) -> Outcome {
         let unencoded_before = reply.unencoded_bytes();
+        let is_write = self.call.command.flags.contains(Flags::WRITE);
+        let before_write = if is_write { Some(SlotSize::of(db)) } else { None };
         let migration_timer = db.start_migration_timer();
         let Caller { settings, transport, .. } = caller;
         let mut ctx = Ctx { db, reply, path, settings, transport, block: None };
@@ -67,30 +87,43 @@ impl SlotCall<'_> {
         }
         let streamed_bytes = reply.unencoded_bytes().wrapping_sub(unencoded_before);
         if streamed_bytes > 0 {
-            self.count_view(db, path, caller.client, streamed_bytes, reply);
+            let source = self.source_of_stream(db, path, before_write, streamed_bytes);
+            reply.keep_until_sent(self.node.clients.views.add(caller.client, source));
         }
         outcome
     }
 
-    /// Counts the memory that a streamed reply keeps alive, until it has been sent.
+    /// Estimates what a reply of `streamed_bytes` keeps alive until it has been sent.
     #[cold]
-    fn count_view(
+    fn source_of_stream(
         self,
         db: &SlotGuard<'_>,
         path: Path,
-        client: &Arc<Client>,
+        before_write: Option<SlotSize>,
         streamed_bytes: usize,
-        reply: &mut Reply,
-    ) {
+    ) -> ViewSource {
         let Call { command, args } = self.call;
-        let is_as_stored = matches!(path, Path::Fast) && !command.flags.contains(Flags::WRITE);
-        let own_bytes = if is_as_stored { 0 } else { streamed_bytes };
-        reply.keep_until_sent(self.node.clients.views.add(
-            client,
-            db,
-            command.keys(args),
-            own_bytes,
-        ));
+        let entries = command.keys(args).filter_map(|key| db.table().get(key));
+        let mut shared_bytes = entries.map(Entry::memory_bytes).fold(0, usize::saturating_add);
+        let has_one_key = command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
+        // A command on several keys, such as SUNION, streams a result that it has made.
+        let mut own_bytes = match path {
+            Path::Slow { reserved_bytes } => reserved_bytes,
+            Path::Fast if has_one_key => 0,
+            Path::Fast => QUICK_BYTES,
+        };
+        // A write may stream what it has just removed or replaced.
+        let after = SlotSize::of(db);
+        if let Some(before) = before_write {
+            own_bytes += before.bytes.saturating_sub(after.bytes);
+            shared_bytes = shared_bytes.max(streamed_bytes);
+        }
+        ViewSource {
+            slot: db.slot(),
+            shared_bytes,
+            own_bytes: own_bytes.min(streamed_bytes),
+            cow_bytes_before: before_write.unwrap_or(after).total_cow_bytes,
+        }
     }
 
     /// Tells the slot whose command is about to run.

@@ -6,7 +6,7 @@ use crate::resp::{Args, Error, Result, SlowWork};
 /// The most elements that a command may visit without counting as slow.
 pub const QUICK_ELEMENTS: usize = 5000;
 /// The most bytes that a command may copy, hash or compare without counting as slow.
-const QUICK_BYTES: usize = 1 << 20;
+pub(super) const QUICK_BYTES: usize = 1 << 20;
 
 /// Where a handler runs.
 ///

@@ -303,6 +303,8 @@ impl Connection<'_> {
     /// Buffers requests without running them, until the client has read enough of its replies.
     /// Returns false if the connection must be closed instead.
     async fn wait_until_client_reads(&mut self) -> io::Result<bool> {
+        // Others must not wait for a client that does not read.
+        self.session.request.permit = None;
         self.session.start_idling();
         while self.has_too_much_unread_output() {
             // The client is closed without an error. None could reach it, and it may be stuck in a

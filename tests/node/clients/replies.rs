@@ -37,6 +37,19 @@ fn an_old_value_is_counted_once_however_many_clients_still_read_it() {
 }
 
 #[test]
+fn a_write_is_charged_only_for_a_value_that_it_takes_out_of_the_store() {
+    for (write, is_charged) in [("GETEX k EX 999", false), ("GETDEL k", true), ("GETSET k v", true)]
+    {
+        let node = Node::solo();
+        set_value(&node, b'a');
+        let mut reader = node.client();
+        reader.send(write);
+        reader.socket().peek(&mut [0]).unwrap();
+        assert_eq!(client_bytes(&node) > VALUE_BYTES / 2, is_charged, "{write}");
+    }
+}
+
+#[test]
 fn clients_that_have_stopped_reading_old_values_are_closed_by_default() {
     let node = Node::solo_with(&["--maxmemory", "400mb"]);
     let pin_a_value = |byte| {
