@@ -43,6 +43,8 @@ impl SlotCall<'_> {
     ) -> Result {
         let start = CallStart::now(session, reply);
         let mark = reply.mark();
+        // Most requests that must wait find that out here, before the work of getting ready.
+        drop(self.lock(work.writes, session)?);
         loop {
             let permit = waiting::reserve_scratch(self.node, session, work.scratch_bytes)?;
             let path = Path::Slow { reserved_bytes: permit.scratch_bytes() };
@@ -122,33 +124,49 @@ impl SlotCall<'_> {
         let Call { command, args } = self.call;
         let store = &self.node.store;
         let keys = command.keys(args);
-        // A request whose keys cannot be found is malformed. Any slot will do for its handler to
-        // say so.
-        let slot = command.first_slot(args).unwrap_or(Slot::FIRST);
+        let slot = command.first_slot(args);
         let count = keys.clone().count();
-        let are_plain =
-            keys.clone().all(|key| Slot::of_key(key) == slot && lease::original_of(key).is_none());
+        let is_plain = |key| Some(Slot::of_key(key)) == slot && lease::original_of(key).is_none();
+        let are_plain = keys.clone().all(is_plain);
 
-        if locks_keys && !store.waits.is_turn_of(session.request.ticket, Lock::Slot(slot)) {
-            return Err(Error::Wait(WaitReason::Turn(Lock::Slot(slot))));
-        }
-        // Looking up very many keys in another request's lock would hold up the slot.
-        let mut db = if count > QUICK_ELEMENTS {
-            store.try_lock(slot, session.request.now)?
-        } else {
-            store.try_lock_for_keys(slot, session.request.now)?
-        };
-        if locks_keys && !db.can_run_unlocked() {
-            return Err(Error::Wait(WaitReason::WholeSlot(slot)));
-        }
+        let mut db = self.lock(locks_keys, session)?;
         arrival_order::catch_up_before_write(self.node, session, command, &db)?;
         if count > 0 {
             let are_all_alike =
-                are_plain && store.is_owned_and_up(slot) && db.can_skip_key_checks();
+                are_plain && store.is_owned_and_up(db.slot()) && db.can_skip_key_checks();
             let checked = keys.take(if are_all_alike { 1 } else { count });
             route::check(&mut db, checked, RouteContext::new(session, command.flags))?;
         }
         self.begin(&mut db, session);
+        Ok(db)
+    }
+
+    /// Locks the request's slot, unless other requests that lock keys are in its way.
+    fn lock<'s>(self, locks_keys: bool, session: &Session) -> Result<SlotGuard<'s>>
+    where
+        Self: 's,
+    {
+        let Call { command, args } = self.call;
+        let store = &self.node.store;
+        let first_key = command.keys(args).next();
+        // A request whose keys cannot be found is malformed. Any slot will do for its handler to
+        // say so.
+        let slot = first_key.map_or(Slot::FIRST, Slot::of_key);
+        if locks_keys && !store.waits.is_turn_of(session.request.ticket, Lock::Slot(slot)) {
+            return Err(Error::Wait(WaitReason::Turn(Lock::Slot(slot))));
+        }
+        // Looking up very many keys in another request's lock would hold up the slot.
+        let db = if args.len() > QUICK_ELEMENTS {
+            store.try_lock(slot, session.request.now)?
+        } else {
+            store.try_lock_for_keys(slot, session.request.now)?
+        };
+        if first_key.is_some_and(|key| db.is_locked(key)) {
+            return Err(Error::Wait(WaitReason::Keys(slot)));
+        }
+        if locks_keys && !db.can_run_unlocked() {
+            return Err(Error::Wait(WaitReason::WholeSlot(slot)));
+        }
         Ok(db)
     }
 

@@ -5,8 +5,8 @@ mod bitfield;
 use std::ops::Range;
 
 use super::strings::{MAX_STRING_BYTES, clamp_range, string_of};
-use crate::dispatch::{Command, Ctx, Path};
-use crate::resp::{Args, Error, Flags, Group, Parse, Reply, Result};
+use crate::dispatch::{Command, Ctx};
+use crate::resp::{Args, Error, Flags, Group, Parse, Result};
 use crate::store::{Event, EventClass, Expiry};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
@@ -114,9 +114,11 @@ fn bitcount(ctx: &mut Ctx, args: Args) -> Result {
         }
         _ => return Err(Error::Syntax),
     };
-    reply_with_scan(ctx.reply, ctx.path, string, bits, |string, bits| {
-        bitmap::count_ones(string, bits) as i64
-    })
+    if bits.len() / 8 > SLOW_BYTES {
+        ctx.path.slow_read(0)?;
+    }
+    ctx.reply.integer(bitmap::count_ones(string, bits));
+    Ok(())
 }
 
 /// BITPOS key bit [start [end [BYTE | BIT]]]
@@ -140,9 +142,14 @@ fn bitpos(ctx: &mut Ctx, args: Args) -> Result {
     // Without an end, the string counts as padded with zeros, so a clear bit is always found.
     let finds_padding = !wanted && !has_end && !bits.is_empty();
     let if_not_found = if finds_padding { bits.end as i64 } else { -1 };
-    reply_with_scan(ctx.reply, ctx.path, string, bits, move |string, bits| {
-        bitmap::find(string, bits, wanted).map_or(if_not_found, |at| at as i64)
-    })
+    let quick_end = bits.end.min(bits.start + 8 * SLOW_BYTES);
+    let mut found = bitmap::find(string, bits.start..quick_end, wanted);
+    if found.is_none() && quick_end < bits.end {
+        ctx.path.slow_read(0)?;
+        found = bitmap::find(string, quick_end..bits.end, wanted);
+    }
+    ctx.reply.integer(found.map_or(if_not_found, |at| at as i64));
+    Ok(())
 }
 
 /// Parses an optional BYTE or BIT into the number of bits in that unit.
@@ -155,21 +162,6 @@ fn bit_range(string: PagedBytes, start: i64, end: i64, unit: usize) -> Range<usi
     let len = 8 * string.len() / unit;
     let range = clamp_range(start.max(-(len as i64)), end.max(-(len as i64)), len);
     unit * range.start..unit * range.end
-}
-
-/// Replies with the number that `scan` finds in a range of bits.
-fn reply_with_scan(
-    reply: &mut Reply,
-    path: Path,
-    string: PagedBytes,
-    bits: Range<usize>,
-    scan: impl FnOnce(PagedBytes, Range<usize>) -> i64,
-) -> Result {
-    if bits.len() / 8 > SLOW_BYTES {
-        path.slow_read(0)?;
-    }
-    reply.integer(scan(string, bits));
-    Ok(())
 }
 
 /// BITOP <AND | OR | XOR | NOT> destination key...

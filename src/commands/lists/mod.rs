@@ -8,7 +8,7 @@ use either::Either;
 
 use super::common::index_range;
 use super::common::large_replies::{self, STEP_ELEMENTS};
-use crate::dispatch::{Command, Ctx, SlotHandler, is_slow};
+use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, SlotHandler, is_slow};
 use crate::resp::{Args, Error, Flags, Group, Parse, Reply, Result};
 use crate::store::EventClass;
 use crate::util::worker::block_in_place_if;
@@ -90,8 +90,15 @@ fn write_elements(reply: &mut Reply, list: &List, range: Range<usize>, reversed:
     if has_huge { reply.stream_later(bytes, more) } else { reply.stream(bytes, more) }
 }
 
-fn is_slow_to_search(list: &List) -> bool {
-    list.len() > QUICK_SEARCH_ELEMENTS || list.heap_bytes() > QUICK_LIST_BYTES
+/// Returns whether it is slow to find `matches` elements that equal `wanted`. In a long list it is
+/// not if they are near the end at which the search starts, as they are in a queue.
+fn is_slow_to_search(list: &List, wanted: &[u8], matches: usize, from_tail: bool) -> bool {
+    if list.len() <= QUICK_SEARCH_ELEMENTS && list.heap_bytes() <= QUICK_LIST_BYTES {
+        return false;
+    }
+    let wanted = Item::packed(wanted);
+    let nearest = in_direction(list.iter(), from_tail).take(QUICK_ELEMENTS);
+    nearest.filter(|element| *element == wanted).take(matches).count() < matches
 }
 
 /// Returns whether removing a range of `count` elements is slow. Whole chunks are dropped at once,
@@ -161,6 +168,7 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
         }
     }
     let unlimited_if_zero = |limit| if limit == 0 { usize::MAX } else { limit };
+    let skipped = rank.unsigned_abs() as usize - 1;
     let most_matches = count.map_or(1, unlimited_if_zero);
     let search = |list: &List| {
         let wanted = Item::packed(&args[2]);
@@ -168,12 +176,12 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
             .zip(in_direction(list.iter(), rank < 0))
             .take(unlimited_if_zero(max_len));
         let matches = examined.filter(|(_, element)| *element == wanted).map(|(index, _)| index);
-        matches.skip(rank.unsigned_abs() as usize - 1).take(most_matches).collect::<Vec<_>>()
+        matches.skip(skipped).take(most_matches).collect::<Vec<_>>()
     };
     let list = ctx.db.read_as::<List>(&args[1])?;
     if let Some(list) = list
-        && is_slow_to_search(list)
         && unlimited_if_zero(max_len) > QUICK_SEARCH_ELEMENTS
+        && is_slow_to_search(list, &args[2], most_matches.saturating_add(skipped), rank < 0)
     {
         ctx.path.slow_read(most_matches.min(list.len()) * size_of::<usize>())?;
     }
@@ -204,7 +212,7 @@ fn lset(ctx: &mut Ctx, args: Args) -> Result {
 fn linsert(ctx: &mut Ctx, args: Args) -> Result {
     let offset = args.choice(2, &[("BEFORE", 0), ("AFTER", 1)])?;
     let pivot = Item::packed(&args[3]);
-    if ctx.db.peek_as(&args[1])?.is_some_and(is_slow_to_search) {
+    if ctx.db.peek_as(&args[1])?.is_some_and(|list| is_slow_to_search(list, &args[3], 1, false)) {
         ctx.path.slow_write(0)?;
     }
     let answer = ctx.db.edit(&args[1], |list: &mut List| {
@@ -227,7 +235,11 @@ fn linsert(ctx: &mut Ctx, args: Args) -> Result {
 fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     let count = args.integer(2)?;
     let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
-    if ctx.db.peek_as(&args[1])?.is_some_and(is_slow_to_search) {
+    if ctx
+        .db
+        .peek_as(&args[1])?
+        .is_some_and(|list| is_slow_to_search(list, &args[3], limit, count < 0))
+    {
         ctx.path.slow_write(0)?;
     }
     let removed = ctx.db.edit(&args[1], |list: &mut List| {
