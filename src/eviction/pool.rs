@@ -173,14 +173,14 @@ impl EvictionPool {
                 else {
                     return Attempt::NoneLeft;
                 };
-                if let Ok(mut db) = store.try_lock(slot, now)
+                if let Ok(mut db) = store.try_lock_for_keys(slot, now)
                     && let Some(entry) = db.sample(is_volatile)
                 {
                     self.consider(rank(entry), slot, entry.key());
                 }
             }
             while let Some(Candidate { rank: sampled_rank, slot, key }) = self.pool.pop() {
-                let Ok(mut db) = store.try_lock(slot, now) else { continue };
+                let Ok(mut db) = store.try_lock_for_keys(slot, now) else { continue };
                 // It may have been used, or have lost its deadline, since it was sampled.
                 let is_still_candidate = db.table().get(&key).is_some_and(|entry| {
                     rank(entry) <= sampled_rank && (!is_volatile || entry.deadline().is_some())

@@ -16,6 +16,7 @@ use super::contention::LockBusy;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use super::state::NodeState;
+use crate::resp::WaitReason;
 use crate::slot::Slot;
 use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::threads::StopSignal;
@@ -217,9 +218,9 @@ impl Store {
         now: UnixMillis,
         note_step: impl Fn(Duration),
     ) -> Result<Option<SweepStep>, LockBusy> {
-        let mut db = self.try_lock(cursor.slot, now)?;
+        let mut db = self.try_lock_for_keys(cursor.slot, now)?;
         let started = Instant::now();
-        let swept = db.sweep(cursor.chunk);
+        let swept = db.sweep(cursor.chunk)?;
         note_step(started.elapsed());
         Ok(swept.inspect(|step| self.expiry.pay(step)))
     }
@@ -242,30 +243,39 @@ impl SlotGuard<'_> {
 
     /// Does one bounded step of the slot's cleanup: a batch of discarded keys, a batch of expired
     /// refills, or the expired keys of one chunk from number `from` on. Returns `None` if nothing
-    /// is left to do.
-    fn sweep(&mut self, from: usize) -> Option<SweepStep> {
+    /// is left to do, and fails at a chunk in which a slow write has locked an expired key.
+    fn sweep(&mut self, from: usize) -> Result<Option<SweepStep>, LockBusy> {
         if self.has_discarded_keys() && !self.store.state().intersects(NodeState::NO_OWN_WRITES) {
             let removed = self.unlink_discarded_batch();
-            return Some(SweepStep { next_chunk: from, removed, kept: 0 });
+            return Ok(Some(SweepStep { next_chunk: from, removed, kept: 0 }));
         }
         let removed = self.sweep_refills();
         if removed > 0 {
-            return Some(SweepStep { next_chunk: from, removed, kept: 0 });
+            return Ok(Some(SweepStep { next_chunk: from, removed, kept: 0 }));
         }
         let now = self.now();
         if self.may_remove_expired()
             && let Some(sweep) = self.contents.keys.sweep(from, now)
         {
             let removed = sweep.expired.len();
+            let mut has_skipped = false;
             for entry in sweep.expired {
-                // Finding an expired key removes it.
-                let _ = self.find(entry.key());
+                if self.has_slow_writes() && self.is_locked(entry.key()) {
+                    has_skipped = true;
+                    self.contents.keys.keep_due(entry.key());
+                } else {
+                    // Finding an expired key removes it.
+                    let _ = self.find(entry.key());
+                }
+            }
+            if has_skipped {
+                return Err(WaitReason::Keys(self.slot).into());
             }
             let kept = sweep.examined - removed;
-            return Some(SweepStep { next_chunk: sweep.next, removed, kept });
+            return Ok(Some(SweepStep { next_chunk: sweep.next, removed, kept }));
         }
         self.schedule_next_sweep();
-        None
+        Ok(None)
     }
 
     /// Sets the time at which active expiry must visit the slot again.
@@ -274,7 +284,7 @@ impl SlotGuard<'_> {
         let earliest = self.table().earliest_deadline().min(self.earliest_refill_deadline());
         next_deadline.store(earliest.0, SeqCst);
         // That may have overwritten a request for a sweep, which is made without the lock.
-        if self.store.flags[self.slot].has_route_changes() || self.has_discarded_keys() {
+        if self.store.flags[self.slot].needs_catch_up() || self.has_discarded_keys() {
             next_deadline.store(0, SeqCst);
         }
     }

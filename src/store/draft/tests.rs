@@ -164,3 +164,19 @@ fn a_slot_that_leaves_meanwhile_is_emptied_afterwards() {
     drop(db);
     assert!(store.lock(slot(), NOW).table().is_empty());
 }
+
+#[test]
+fn other_keys_expire_meanwhile_and_a_locked_one_afterwards() {
+    let store = Store::new();
+    let lock = lock_on(&[b"{b}locked".to_vec()]);
+    let later = UnixMillis(3000);
+    let mut db = store.lock(slot(), NOW);
+    for key in [b"{b}locked", b"{b}others"] {
+        db.set_string(key, PagedBytes::EMPTY, Expiry::At(UnixMillis(2000)), SET);
+    }
+    db.run_unlocked(&lock, &lock, true, |_| store.expiry_round(later, drop, drop));
+    assert!(db.table().get(b"{b}locked").is_some() && db.table().get(b"{b}others").is_none());
+    drop(db);
+    store.expiry_round(later, drop, drop);
+    assert_eq!(store.totals().keys, 0);
+}

@@ -400,6 +400,14 @@ impl<V: Object> Table<V> {
         Some(sweep)
     }
 
+    /// Has the next sweep find an expired key again, because it cannot be removed yet.
+    pub fn keep_due(&mut self, key: &[u8]) {
+        if let Ok(found) = self.find(key) {
+            // An update notes the entry's deadline in its chunk.
+            self.update(found, |_| ());
+        }
+    }
+
     /// Returns a lower bound on the entries' deadlines.
     pub fn earliest_deadline(&self) -> UnixMillis {
         self.chunks().iter().map(|chunk| chunk.earliest).min().unwrap_or(UnixMillis::NEVER)
