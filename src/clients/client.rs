@@ -20,8 +20,6 @@ use crate::observe::SlowCaller;
 use crate::resp::{Error, Protocol};
 use crate::util::time::UnixMillis;
 
-const BUFFER_STEP_BYTES: usize = 128 * 1024;
-
 /// The number that CLIENT ID returns. It is never reused.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId(pub u64);
@@ -47,8 +45,12 @@ pub struct Client {
     output_bytes: AtomicUsize,
     /// The memory that the views of its streamed replies keep alive.
     view_bytes: AtomicUsize,
-    /// The time since which its socket has taken none of its output, if that is so.
-    stuck_since: Mutex<Option<Instant>>,
+    /// Whether its socket was full at the last write.
+    is_stuck: AtomicBool,
+    /// What it adds to `Shared::stuck_bytes`.
+    stuck_bytes: AtomicUsize,
+    /// The bytes that the kernel last had yet to send while it was stuck, and since when.
+    send_queue: Mutex<Option<(usize, Instant)>>,
     pub idle_timer: IdleTimer,
     killed: AtomicBool,
     /// Whether the connection is closing or closed, and so will collect no more mail.
@@ -64,9 +66,8 @@ pub struct Client {
 pub(super) struct Shared {
     /// The size at which a mailbox overflows.
     pub mailbox_limit_bytes: AtomicUsize,
-    /// The memory of all clients' buffers and views. Buffers count in whole steps of
-    /// `BUFFER_STEP_BYTES`, so that ordinary requests never write to this.
-    pub buffered_bytes: AtomicUsize,
+    /// The memory of the clients whose sockets are full.
+    pub stuck_bytes: AtomicUsize,
 }
 
 /// A connection's state for CLIENT LIST, as of the end of its last batch of requests.
@@ -141,7 +142,9 @@ impl Client {
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
             view_bytes: AtomicUsize::new(0),
-            stuck_since: Mutex::default(),
+            is_stuck: AtomicBool::new(false),
+            stuck_bytes: AtomicUsize::new(0),
+            send_queue: Mutex::default(),
             idle_timer: IdleTimer::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
@@ -233,34 +236,57 @@ impl Client {
     /// Stores the memory of the query buffer and of the output buffer, for other threads to read.
     #[inline]
     pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
-        let in_steps = |bytes: usize| bytes / BUFFER_STEP_BYTES * BUFFER_STEP_BYTES;
-        let before =
-            self.input_bytes.load(Ordering::Relaxed) + self.output_bytes.load(Ordering::Relaxed);
         self.input_bytes.store(input_bytes, Ordering::Relaxed);
         self.output_bytes.store(output_bytes, Ordering::Relaxed);
-        let growth = in_steps(input_bytes + output_bytes).wrapping_sub(in_steps(before));
-        if growth != 0 {
-            self.shared.buffered_bytes.fetch_add(growth, Ordering::Relaxed);
+        if self.is_stuck() {
+            self.update_stuck_bytes();
         }
     }
 
     /// Records that the memory which one of its views keeps alive has changed.
     pub(super) fn record_view(&self, old_bytes: usize, new_bytes: usize) {
-        let growth = new_bytes.wrapping_sub(old_bytes);
-        if growth != 0 {
-            self.view_bytes.fetch_add(growth, Ordering::Relaxed);
-            self.shared.buffered_bytes.fetch_add(growth, Ordering::Relaxed);
+        if new_bytes != old_bytes {
+            self.view_bytes.fetch_add(new_bytes.wrapping_sub(old_bytes), Ordering::Relaxed);
+            self.update_stuck_bytes();
         }
     }
 
-    /// Records that its socket has stopped taking output, or has taken some again.
-    pub fn set_stuck(&self, is_stuck: bool) {
-        *self.stuck_since.lock() = is_stuck.then(Instant::now);
+    #[inline]
+    pub fn is_stuck(&self) -> bool {
+        self.is_stuck.load(Ordering::Relaxed)
     }
 
-    /// Returns for how long its socket has taken none of its output.
-    pub(super) fn stuck_for(&self) -> Duration {
-        self.stuck_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
+    /// Records whether its socket is full.
+    #[inline]
+    pub fn set_stuck(&self, is_stuck: bool) {
+        if is_stuck != self.is_stuck() {
+            self.is_stuck.store(is_stuck, Ordering::Relaxed);
+            *self.send_queue.lock() = None;
+            self.update_stuck_bytes();
+        }
+    }
+
+    fn update_stuck_bytes(&self) {
+        // The connection and the sweep both call this, and the last to come must have its way.
+        let _one_at_a_time = self.send_queue.lock();
+        let bytes = if self.is_stuck() {
+            self.input_bytes.load(Ordering::Relaxed) + self.reply_bytes()
+        } else {
+            0
+        };
+        let growth = bytes.wrapping_sub(self.stuck_bytes.swap(bytes, Ordering::Relaxed));
+        if growth != 0 {
+            self.shared.stuck_bytes.fetch_add(growth, Ordering::Relaxed);
+        }
+    }
+
+    /// Returns for how long a stuck client has read nothing, counted from the first call. It asks
+    /// the kernel, since a socket takes more only after much of its buffer has drained.
+    pub(super) fn measure_time_unread(&self) -> Duration {
+        let queued = arrival::unsent_bytes(self.fd);
+        let mut send_queue = self.send_queue.lock();
+        send_queue.take_if(|(before, _)| *before != queued);
+        send_queue.get_or_insert((queued, Instant::now())).1.elapsed()
     }
 
     /// Returns the memory that counts toward `maxmemory-clients`.

@@ -14,7 +14,7 @@ use crate::observe::{Counter, Stats};
 use crate::store::Store;
 
 pub const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
-/// A client has stopped reading once its socket has taken no output for this long.
+/// A client has stopped reading once it has taken nothing from its full socket for this long.
 const STUCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Clients {
@@ -36,13 +36,13 @@ impl Clients {
         }
     }
 
-    /// Returns whether clients are over `maxmemory-replies`. Those whose output is stuck then get
+    /// Returns whether the clients whose sockets are full are over `maxmemory-replies`. They then get
     /// nothing more.
     #[inline]
     pub fn are_over_reply_limit(&self, settings: &Settings) -> bool {
         settings
             .reply_memory_limit()
-            .is_some_and(|limit| self.shared.buffered_bytes.load(Relaxed) > limit)
+            .is_some_and(|limit| self.shared.stuck_bytes.load(Relaxed) > limit)
     }
 
     /// Evicts a client that is over `maxmemory-clients` by itself, without waiting for the sweep.
@@ -66,8 +66,9 @@ impl Clients {
     /// While clients are over `limit_bytes`, evicts those that have stopped reading, until they
     /// have at most half of that. If they have less, they are not the cause.
     fn evict_stuck(&self, limit_bytes: usize, stats: &Stats) {
-        if self.shared.buffered_bytes.load(Relaxed) > limit_bytes {
-            let stuck = self.select(|client| client.stuck_for() > STUCK_TIMEOUT);
+        if self.shared.stuck_bytes.load(Relaxed) > limit_bytes {
+            let stuck = self
+                .select(|client| client.is_stuck() && client.measure_time_unread() > STUCK_TIMEOUT);
             self.evict_largest(&stuck, limit_bytes / 2, "maxmemory-replies", stats);
         }
     }

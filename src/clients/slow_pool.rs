@@ -1,4 +1,4 @@
-//! The limits on the threads and the memory that slow commands take.
+//! The limits on the threads and the memory that slow commands and large requests take.
 //!
 //! Slow work keeps the thread that it is on, and a spare thread takes over its worker
 //! (`util/worker.rs`). So bounding the threads is a matter of permits, for which requests queue.
@@ -23,6 +23,8 @@ pub struct SlowPool {
     threads: u32,
     shares: Arc<Semaphore>,
     spare_threads: Vec<Arc<Semaphore>>,
+    /// The shares of a second budget of the same size, for large requests that have yet to run.
+    input_shares: Arc<Semaphore>,
     /// Held by a slow command that needs much memory and cannot queue for it.
     unqueued: Mutex<()>,
 }
@@ -57,6 +59,7 @@ impl SlowPool {
             threads: SlowPool::threads(workers) as u32,
             shares: Arc::new(Semaphore::new(SHARES as usize)),
             spare_threads: (0..workers).map(spare_threads).collect(),
+            input_shares: Arc::new(Semaphore::new(SHARES as usize)),
             unqueued: Mutex::new(()),
         }
     }
@@ -66,7 +69,7 @@ impl SlowPool {
         workers.max(4)
     }
 
-    /// Returns a permit for `SpareThread` or `SlowPool`, or fails with that reason to wait.
+    /// Returns a permit for `SpareThread`, `SlowPool` or `LargeInput`, or fails with that reason to wait.
     /// `budget_bytes` is the scratch memory of all slow commands together.
     pub fn try_acquire(
         &self,
@@ -117,12 +120,20 @@ impl SlowPool {
         worker: usize,
         budget_bytes: usize,
     ) -> (Arc<Semaphore>, u32) {
-        let WaitReason::SlowPool { scratch_bytes } = reason else {
-            return (self.spare_threads[worker].clone(), 1);
+        let shares_for = |bytes: usize| {
+            (bytes / (budget_bytes / SHARES as usize).max(1)).min(SHARES as usize) as u32
         };
-        let for_memory = scratch_bytes / (budget_bytes / SHARES as usize).max(1);
-        let for_thread = (SHARES / self.threads).max(1);
-        (self.shares.clone(), for_thread.max(for_memory.min(SHARES as usize) as u32))
+        match reason {
+            WaitReason::SlowPool { scratch_bytes } => {
+                let for_thread = (SHARES / self.threads).max(1);
+                (self.shares.clone(), shares_for(scratch_bytes).max(for_thread))
+            }
+            // One huge request does not keep all others from being read.
+            WaitReason::LargeInput { bytes } => {
+                (self.input_shares.clone(), shares_for(bytes).min(SHARES / 4))
+            }
+            _ => (self.spare_threads[worker].clone(), 1),
+        }
     }
 }
 

@@ -126,11 +126,11 @@ impl<'a, 's> NodeCtx<'a, 's> {
     /// Locks every slot until the command or its transaction ends. It may fail with `Error::Wait`.
     pub fn lock_all_slots(&mut self) -> Result {
         self.lock_node()?;
-        Slot::all().try_for_each(|slot| self.with_slot(slot, |_| ()))
+        Slot::all().try_for_each(|slot| self.with_slot_blocking(slot, |_| ()))
     }
 
-    /// Runs `work` under a slot's lock. Unless the command is nested, this fails instead of waiting
-    /// for a long script.
+    /// Runs `work` under a slot's lock. Unless the command is nested, this may fail with
+    /// `Error::Wait`.
     pub fn with_slot<R>(
         &mut self,
         slot: Slot,
@@ -140,6 +140,19 @@ impl<'a, 's> NodeCtx<'a, 's> {
             return Ok(self.locks.with(slot, work));
         }
         Ok(self.locks.try_with(slot, work)?)
+    }
+
+    /// Works like `with_slot`, but blocks its thread for any holder but a long script. It is for a
+    /// command on all slots, which might never finish if each busy slot sent it back to its start.
+    pub fn with_slot_blocking<R>(
+        &mut self,
+        slot: Slot,
+        work: impl FnOnce(&mut SlotGuard<'s>) -> R,
+    ) -> Result<R> {
+        if self.nested {
+            return Ok(self.locks.with(slot, work));
+        }
+        Ok(self.locks.with_unless_script(slot, work)?)
     }
 
     /// Advances the replication offset for a change that reaches replicas outside the feed, such as

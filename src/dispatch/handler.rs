@@ -10,7 +10,7 @@ use crate::config::Settings;
 use crate::net::Transport;
 use crate::node::Node;
 use crate::observe::{Call, Counter};
-use crate::resp::{CommandSpec, Flags, Reply, Result};
+use crate::resp::{Args, CommandSpec, Flags, Reply, Result};
 use crate::store::SlotGuard;
 use crate::value::Entry;
 
@@ -40,6 +40,12 @@ pub(super) struct Caller<'a> {
 struct SlotSize {
     bytes: usize,
     total_cow_bytes: u64,
+}
+
+/// Returns whether a request has enough arguments or bytes to change several chunks of a value.
+#[inline]
+fn is_long(args: Args<'_>) -> bool {
+    args.len() > 64 || args.large_bytes() > 0
 }
 
 impl SlotSize {
@@ -82,6 +88,11 @@ impl SlotCall<'_> {
         let mut ctx = Ctx { db, reply, path, settings, transport, block: None };
         let outcome = (self.handler)(&mut ctx, self.call.args).map(|()| ctx.block);
         db.propagate_if_changed(self.call.args);
+        if is_write && !self.call.command.flags.contains(Flags::IN_PLACE) && is_long(self.call.args)
+        {
+            // The write API counts one chunk for an edit, but this may have overwritten many.
+            db.record_cow_bytes(self.call.args.wire_bytes() as usize);
+        }
         if let Some(started) = migration_timer {
             db.charge_migration(caller.request, started);
         }

@@ -60,6 +60,7 @@ pub use self::script::Script;
 pub use self::session::{OpenSession, collect_mail, stop_pushes};
 pub use self::slow::{Path, QUICK_ELEMENTS, is_slow};
 pub use self::transaction::exec;
+pub use self::waiting::Retry;
 use crate::clients::{Client, Executor};
 use crate::node::Node;
 use crate::resp::CommandSpec;

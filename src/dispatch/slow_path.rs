@@ -44,15 +44,15 @@ impl SlotCall<'_> {
         let start = CallStart::now(session, reply);
         let mark = reply.mark();
         // Most requests that must wait find that out here, before the work of getting ready.
-        drop(self.lock(work.writes, session)?);
+        drop(self.lock(work, session)?);
         loop {
             let permit = waiting::reserve_scratch(self.node, session, work.scratch_bytes)?;
             let path = Path::Slow { reserved_bytes: permit.scratch_bytes() };
             let result = block_in_place(|| {
                 if work.writes {
-                    self.write_slowly(path, start, session, reply)
+                    self.write_slowly(work, path, start, session, reply)
                 } else {
-                    self.read_slowly(path, start, session, reply)
+                    self.read_slowly(work, path, start, session, reply)
                 }
             });
             let Err(Error::Slow(more)) = result else { return result };
@@ -63,13 +63,14 @@ impl SlotCall<'_> {
 
     fn read_slowly(
         self,
+        work: SlowWork,
         path: Path,
         start: CallStart,
         session: &mut Session,
         reply: &mut Reply,
     ) -> Result {
         let Call { command, args } = self.call;
-        let result = self.lock_and_check(false, session).and_then(|mut db| {
+        let result = self.lock_and_check(work, session).and_then(|mut db| {
             let view = db.view();
             // The client reads the keys as they are now, so it must hear of any later change.
             self.end(&mut db, session);
@@ -86,6 +87,7 @@ impl SlotCall<'_> {
 
     fn write_slowly(
         self,
+        work: SlowWork,
         path: Path,
         start: CallStart,
         session: &mut Session,
@@ -93,7 +95,7 @@ impl SlotCall<'_> {
     ) -> Result {
         let Call { command, args } = self.call;
         let keys: KeyLock = command.keys(args).collect();
-        let mut db = match self.lock_and_check(true, session) {
+        let mut db = match self.lock_and_check(work, session) {
             Ok(db) => db,
             Err(error) => {
                 let refused = Err(error);
@@ -117,7 +119,7 @@ impl SlotCall<'_> {
     }
 
     /// Locks the request's slot and checks its route, with as little work under the lock as can be.
-    fn lock_and_check<'s>(self, locks_keys: bool, session: &mut Session) -> Result<SlotGuard<'s>>
+    fn lock_and_check<'s>(self, work: SlowWork, session: &mut Session) -> Result<SlotGuard<'s>>
     where
         Self: 's,
     {
@@ -129,7 +131,7 @@ impl SlotCall<'_> {
         let is_plain = |key| Some(Slot::of_key(key)) == slot && lease::original_of(key).is_none();
         let are_plain = keys.clone().all(is_plain);
 
-        let mut db = self.lock(locks_keys, session)?;
+        let mut db = self.lock(work, session)?;
         arrival_order::catch_up_before_write(self.node, session, command, &db)?;
         if count > 0 {
             let are_all_alike =
@@ -142,7 +144,7 @@ impl SlotCall<'_> {
     }
 
     /// Locks the request's slot, unless other requests that lock keys are in its way.
-    fn lock<'s>(self, locks_keys: bool, session: &Session) -> Result<SlotGuard<'s>>
+    fn lock<'s>(self, work: SlowWork, session: &Session) -> Result<SlotGuard<'s>>
     where
         Self: 's,
     {
@@ -152,7 +154,7 @@ impl SlotCall<'_> {
         // A request whose keys cannot be found is malformed. Any slot will do for its handler to
         // say so.
         let slot = first_key.map_or(Slot::FIRST, Slot::of_key);
-        if locks_keys && !store.waits.is_turn_of(session.request.ticket, Lock::Slot(slot)) {
+        if work.writes && !store.waits.is_turn_of(session.request.ticket, Lock::Slot(slot)) {
             return Err(Error::Wait(WaitReason::Turn(Lock::Slot(slot))));
         }
         // Looking up very many keys in another request's lock would hold up the slot.
@@ -164,7 +166,7 @@ impl SlotCall<'_> {
         if first_key.is_some_and(|key| db.is_locked(key)) {
             return Err(Error::Wait(WaitReason::Keys(slot)));
         }
-        if locks_keys && !db.can_run_unlocked() {
+        if work.writes && !db.can_run_unlocked() {
             return Err(Error::Wait(WaitReason::WholeSlot(slot)));
         }
         Ok(db)

@@ -101,6 +101,8 @@ pub enum WaitReason {
     SlotMove(Slot),
     /// It is slow, and other slow commands have the threads or the memory that it needs.
     SlowPool { scratch_bytes: usize },
+    /// It is large and has only begun to arrive, and other such requests have the memory.
+    LargeInput { bytes: usize },
     /// It may come to need a thread of its own, and its worker has none to spare.
     SpareThread,
     /// Clients are paused, as by CLIENT PAUSE, a manual failover or a shutdown.

@@ -177,6 +177,19 @@ impl QueryBuffer {
         self.bytes.len() + self.large_bytes + size_of_val(self.spans.as_slice()) + requests
     }
 
+    /// Estimates what the buffer will hold once the request that is arriving is complete. It is 0 if
+    /// none is arriving.
+    #[inline]
+    pub fn announced_bytes(&self) -> usize {
+        /// A guess at an argument whose length is not known yet, with its span.
+        const BYTES_PER_ARGUMENT: usize = 32;
+        let Some(partial) = &self.partial else { return 0 };
+        let missing_bytes = partial.missing_args * BYTES_PER_ARGUMENT;
+        self.buffered_bytes()
+            .saturating_add(partial.announced_len.unwrap_or(0))
+            .saturating_add(missing_bytes)
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.bytes.capacity() + self.large_bytes + self.spans.capacity() * size_of::<Span>()
     }

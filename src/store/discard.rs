@@ -80,7 +80,13 @@ impl SlotGuard<'_> {
         let rest = keys.scan(cursor, BATCH_KEYS, |entry| args.push(entry.key().into()));
         let count = args.len() - 1;
         if count > 0 {
+            let is_first = !self.is_multi_slot && self.uncommitted.get_mut().is_none();
             self.add_uncommitted(|buffer| buffer.push_command(&args));
+            // The slot may be unlocked for a slow write before this guard commits, and another
+            // client's write to one of these names must not overtake its deletion.
+            if is_first {
+                self.commit_propagated();
+            }
             self.needs_commit = true;
         }
         match rest {

@@ -70,6 +70,9 @@ pub struct SlotGuard<'s> {
 pub(super) struct DeferredWork {
     /// The expired entries that reads have come across, which `end_command` removes.
     seen_expired: Vec<Entry>,
+    /// The keys whose misses have yet to be published. They wait for the command's next event or its
+    /// end, because a command that proves slow looks them up again.
+    missed: Vec<Box<[u8]>>,
     /// The changed keys on which clients are blocked, like Redis's `ready_keys`.
     pub ready: VecDeque<Box<[u8]>>,
     /// The changed keys that have yet to be sent to the clients that track in BCAST mode.
@@ -295,9 +298,32 @@ impl<'s> SlotGuard<'s> {
         if !is_wanted || self.store.is_concealed(self.slot) {
             return;
         }
-        if self.is_draft() && event != Event::KEY_MISS {
-            self.log_in_draft(key, Record::Notified(event));
-        } else if let Some(undo) = &self.undo {
+        match (self.is_draft(), event) {
+            (true, Event::KEY_MISS) => self.publish(key, event),
+            (true, _) => self.log_in_draft(key, Record::Notified(event)),
+            (false, Event::KEY_MISS) => {
+                self.with_deferred(|deferred| deferred.missed.push(key.into()))
+            }
+            (false, _) => {
+                self.publish_misses();
+                self.publish(key, event);
+            }
+        }
+    }
+
+    fn publish_misses(&self) {
+        let missed = self
+            .deferred
+            .borrow_mut()
+            .as_mut()
+            .map(|deferred| std::mem::take(&mut deferred.missed));
+        for key in missed.into_iter().flatten() {
+            self.publish(&key, Event::KEY_MISS);
+        }
+    }
+
+    fn publish(&self, key: &[u8], event: Event) {
+        if let Some(undo) = &self.undo {
             undo.borrow_mut().events.push((key.into(), event));
         } else if let Some(listener) = self.store.listener.get() {
             listener(event, key);
@@ -312,6 +338,7 @@ impl<'s> SlotGuard<'s> {
                 deferred.seen_expired.clear();
             }
             self.remove_seen_expired();
+            self.publish_misses();
         }
         self.reset_change_flags();
         self.lookups.take()
@@ -321,6 +348,9 @@ impl<'s> SlotGuard<'s> {
     pub fn abandon_command(&mut self) {
         debug_assert!(!self.has_changed.get(), "a handler asked for the slow path too late");
         self.lookups.take();
+        if let Some(deferred) = self.deferred.get_mut() {
+            deferred.missed.clear();
+        }
     }
 
     /// Resets what is known of the running command's changes, for the next command.
@@ -368,6 +398,7 @@ impl<'s> SlotGuard<'s> {
     pub(super) fn run_deferred_work(&mut self) {
         if self.deferred.get_mut().is_some() {
             self.serve_ready_keys();
+            self.publish_misses();
             self.broadcast_changes();
             self.contents.side_tables.take_if(|tables| tables.is_empty());
         }
@@ -382,7 +413,7 @@ impl<'s> SlotGuard<'s> {
         if self.needs_commit { self.commit_propagated() } else { None }
     }
 
-    fn commit_propagated(&mut self) -> Option<ReplOffset> {
+    pub(super) fn commit_propagated(&mut self) -> Option<ReplOffset> {
         let Store { feed, counters, .. } = self.store;
         let mut end = None;
         if let Some(mut uncommitted) = self.uncommitted.take() {

@@ -209,8 +209,19 @@ impl<'s> Locks<'s> {
         self.run_on(slot, db, work)
     }
 
-    /// Like `with`, but fails instead of waiting for a long script.
+    /// Like `with`, but fails instead of waiting.
     pub fn try_with<R>(
+        &mut self,
+        slot: Slot,
+        work: impl FnOnce(&mut SlotGuard<'s>) -> R,
+    ) -> Result<R, LockBusy> {
+        let db =
+            if self.must_lock(slot) { Some(self.store.try_lock(slot, self.now)?) } else { None };
+        Ok(self.run_on(slot, db, work))
+    }
+
+    /// Like `with`, but fails instead of waiting for a long script.
+    pub fn with_unless_script<R>(
         &mut self,
         slot: Slot,
         work: impl FnOnce(&mut SlotGuard<'s>) -> R,

@@ -320,6 +320,15 @@ impl SlotGuard<'_> {
         }
     }
 
+    /// Counts bytes that a write has dropped or overwritten, and that a view may keep alive.
+    pub fn record_cow_bytes(&self, bytes: usize) {
+        if self.is_draft() {
+            self.log_in_draft(&[], Record::Dropped(bytes));
+        } else {
+            self.store.counters[self.slot].record_cow_bytes(bytes as u64);
+        }
+    }
+
     /// Tells of a further change to a key, whose final entry has been put already.
     pub(super) fn signal_again(&self, key: &[u8], event: Event) {
         match self.table().get(key) {
@@ -383,6 +392,10 @@ impl SlotGuard<'_> {
         }
         let bytes = old_size.bytes + self.table().memory_bytes() - old_table_bytes;
         let size = Size { bytes, elements: entry.elements() };
+        // What an edit drops from a value, as LTRIM does, is left to the views that share it.
+        if bytes + CHUNK_BYTES < old_size.bytes {
+            counters.record_cow_bytes((old_size.bytes - bytes) as u64);
+        }
         if size != old_size {
             self.note_resize(entry, old_size, size);
             self.update_size_counters();
@@ -476,11 +489,7 @@ impl SlotGuard<'_> {
         let bytes = entry.memory_bytes();
         // The view of a streamed reply shares the value's pages or chunks, and not its entry.
         if bytes > PAGE_BYTES || (bytes > CHUNK_BYTES && entry.is_shared()) {
-            if self.is_draft() {
-                self.log_in_draft(entry.key(), Record::Dropped(bytes));
-            } else {
-                self.store.counters[self.slot].record_cow_bytes(bytes as u64);
-            }
+            self.record_cow_bytes(bytes);
         }
         if bytes > LAZYFREE_BYTES {
             self.store.eviction.growth.add(bytes as u64);

@@ -3,7 +3,7 @@
 use crate::commands::common::large_replies::KeyList;
 use crate::commands::common::scan::{ScanOptions, parse_cursor, write_page};
 use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
-use crate::resp::{Args, Categories, Flags, Result};
+use crate::resp::{Args, Categories, Error, Flags, Result};
 use crate::slot::Slot;
 use crate::store::NodeState;
 use crate::util::glob::Glob;
@@ -77,6 +77,9 @@ fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u
     } else {
         None
     };
+    let is_keys = options.count == usize::MAX;
+    // KEYS starts over after a wait, so it is parked only for the first busy slot.
+    let has_waited = ctx.session.wait.held_up().is_some_and(|(reason, _)| reason.lock().is_some());
     let next = block_in_place_if(is_slow, || {
         let mut budget = options.count;
         for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
@@ -85,7 +88,18 @@ fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u
                 return Ok(cursor_at(slot, 0));
             }
             let table_cursor = if slot == first { cursor % (1 << CURSOR_BITS) } else { 0 };
-            let view = ctx.with_slot(slot, |db| db.listed_keys())?;
+            let listed = if is_keys && has_waited {
+                ctx.with_slot_blocking(slot, |db| db.listed_keys())
+            } else {
+                ctx.with_slot(slot, |db| db.listed_keys())
+            };
+            let view = match listed {
+                // SCAN returns what it has, and its next call waits for the slot.
+                Err(Error::Wait(_)) if !is_keys && budget < options.count => {
+                    return Ok(cursor_at(slot, 0));
+                }
+                listed => listed?,
+            };
             let rest = view.scan(table_cursor, budget, |entry| {
                 budget = budget.saturating_sub(1);
                 if is_wanted(entry) {

@@ -110,7 +110,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let user = ctx.session.login.user.clone();
     // A slot that a long script holds is left out, so that monitoring never hangs.
-    let view = &mut |slot| ctx.with_slot(slot, |db| db.listed_keys()).ok();
+    let view = &mut |slot| ctx.with_slot_blocking(slot, |db| db.listed_keys()).ok();
     let mut rows = block_in_place(|| match slot {
         Some(slot) => {
             rank(node.skew.all_in_slot(subject, slot, view), by, rows_to_fetch(&user, count))

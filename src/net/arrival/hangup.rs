@@ -1,4 +1,5 @@
-//! Asks the kernel whether a client has left, before the connection's own worker has noticed.
+//! Asks the kernel whether a client has left or has stopped reading, before the connection's own
+//! worker can tell.
 
 #![allow(unsafe_code)]
 
@@ -18,4 +19,13 @@ pub fn has_hung_up(socket: RawFd) -> bool {
     // SAFETY: `poll` writes only to the one entry that it is given, and takes any number as `fd`.
     unsafe { libc::poll(&mut polled, 1, 0) };
     polled.revents & CLOSED != 0
+}
+
+/// Returns the bytes that the other side has yet to take from the socket, or 0 if that is not known.
+/// The caller must keep the socket open, as for `has_hung_up`.
+pub fn unsent_bytes(socket: RawFd) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: the request writes one `c_int`, and fails for a number that is no socket's.
+    unsafe { libc::ioctl(socket, libc::TIOCOUTQ, &mut bytes) };
+    bytes as usize
 }

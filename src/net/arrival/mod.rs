@@ -20,7 +20,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-pub use self::hangup::has_hung_up;
+pub use self::hangup::{has_hung_up, unsent_bytes};
 pub use self::reader::OrderedReader;
 use self::requests::{JobDone, JobRequests};
 use self::unread::UnreadInput;

@@ -51,7 +51,7 @@ pub(super) enum Record {
     Notified(Event),
     /// The key was deleted while it was missing, which voids its refill token.
     DeletedMissing,
-    /// A value of this size was dropped, which a frozen view may still keep alive.
+    /// So many bytes were dropped or overwritten, which a frozen view may still keep alive.
     Dropped(usize),
 }
 

@@ -180,3 +180,23 @@ fn other_keys_expire_meanwhile_and_a_locked_one_afterwards() {
     store.expiry_round(later, drop, drop);
     assert_eq!(store.totals().keys, 0);
 }
+
+#[test]
+fn the_deletions_of_discarded_keys_come_before_any_write_meanwhile() {
+    let store = Store::new();
+    store.feed.start_aof_buffer();
+    let write = |db: &mut SlotGuard, key: &[u8]| {
+        set(db, key, 1);
+        db.propagate(|| cmd!["SET", key]);
+    };
+    write(&mut store.lock(slot(), NOW), b"{b}old");
+    store.discard_keys(slot());
+    let lock = lock_on(&[b"{b}new".to_vec()]);
+    store.lock(slot(), NOW).run_unlocked(&lock, &lock, true, |_| {
+        write(&mut store.try_lock_for_keys(slot(), NOW).unwrap(), b"{b}old");
+    });
+    let feed = store.feed.drain_aof_buffer().0.slices().collect::<Vec<_>>().concat();
+    let feed = String::from_utf8(feed).unwrap();
+    let commands: Vec<_> = feed.lines().filter(|line| ["SET", "UNLINK"].contains(line)).collect();
+    assert_eq!(commands, ["SET", "UNLINK", "SET"]);
+}

@@ -73,3 +73,29 @@ fn maxmemory_clients_counts_old_values_too() {
     node.check("DEL k", ":1");
     wait_until("it is closed", || node.info("evicted_clients") == "1");
 }
+
+#[test]
+fn what_an_edit_drops_from_a_value_that_is_being_read_is_counted() {
+    let node = Node::solo();
+    let element = "x".repeat(1000);
+    node.client().call(&[vec!["RPUSH", "list"], vec![&element; VALUE_BYTES / 1000]].concat());
+    let mut reader = node.client();
+    reader.send("LRANGE list 0 -1");
+    reader.socket().peek(&mut [0]).unwrap();
+    node.check("LTRIM list 0 0", "+OK");
+    wait_until("it is counted", || client_bytes(&node) > VALUE_BYTES * 9 / 10);
+}
+
+#[test]
+fn large_requests_that_stall_halfway_keep_no_other_from_being_read() {
+    let node = Node::solo_with(&["--maxmemory", "200mb"]);
+    let stall = |_| {
+        let mut client = node.client();
+        client.send_raw(format!("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n${VALUE_BYTES}\r\nx"));
+        client
+    };
+    let mut stalled: Vec<_> = (0..6).map(stall).collect();
+    set_value(&node, b'a');
+    stalled[0].send_raw("x".repeat(VALUE_BYTES - 1) + "\r\n");
+    stalled[0].expect("+OK");
+}

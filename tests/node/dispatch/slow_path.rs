@@ -144,3 +144,32 @@ fn a_slow_read_sees_its_pipeline_and_not_an_expired_key() {
         client.expect(expected);
     }
 }
+
+#[test]
+fn a_slow_command_publishes_each_miss_once() {
+    let mut watched = Watched::start();
+    let mut client = watched.node.client();
+    client.call(&[vec!["ZUNION", "11", "{t}missing"], vec!["{t}source"; 10]].concat());
+    client.check("SET {t}end 1", "+OK");
+    assert_eq!(watched.next_event(), "keymiss {t}missing");
+    assert_eq!(watched.next_event(), "set {t}end");
+}
+
+#[test]
+fn commands_that_list_a_slot_wait_for_a_slow_write_without_holding_up_others() {
+    let mut watched = Watched::start();
+    let _writer = watched.start_slow_write(false);
+    let slot = watched.node.run("CLUSTER KEYSLOT {t}").integer();
+    let count = format!("CLUSTER COUNTKEYSINSLOT {slot}");
+    let send = |command: &str| {
+        let mut client = watched.node.client();
+        client.send(command);
+        client
+    };
+    let mut counters: Vec<_> = (0..100).map(|_| send(&count)).collect();
+    let _listers: Vec<_> =
+        ["KEYS *", "SCAN 0", "RANDOMKEY"].repeat(30).into_iter().map(send).collect();
+    watched.node.check(r#"EVAL "return redis.call('SET', KEYS[1], 1)" 1 other"#, "+OK");
+    assert_eq!(watched.next_event(), "set other");
+    counters[0].expect(":2");
+}

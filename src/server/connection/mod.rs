@@ -4,6 +4,8 @@
 //! It goes on reading while its output is stuck, as Redis does: many clients send a whole pipeline
 //! before they read any reply, and would otherwise wait for ever.
 
+mod waits;
+
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -16,7 +18,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::time::Instant;
 
-use crate::clients::{ClientKind, SWEEP_INTERVAL};
+use self::waits::{HANGUP_GRACE, LargeInput};
+use crate::clients::ClientKind;
 use crate::dispatch::{self, Dispatcher, Flow, OpenSession};
 use crate::migration::serve_import;
 use crate::net::Transport;
@@ -35,9 +38,6 @@ const WRITE_BYTES_PER_TURN: usize = 256 * 1024;
 const DEFERRED_OUTPUT_BYTES: usize = 16 * 1024;
 /// A request of up to this size is read in one turn, as in Redis, so later ones do not overtake it.
 const READ_BYTES_PER_TURN: usize = 16 * 1024;
-/// How long a wait goes on after the client has closed its side. It may still be reading, as with
-/// `nc`, or may expect a write that it has sent to run.
-const HANGUP_GRACE: Duration = Duration::from_secs(1);
 /// The longest `tcp-keepalive` that Linux accepts.
 const LONGEST_KEEPALIVE: Duration = Duration::from_secs(32_767);
 
@@ -60,8 +60,7 @@ struct Connection<'a> {
     input_end: Option<InputEnd>,
     /// The number of bytes received since the output was last empty.
     input_bytes: usize,
-    /// Whether the socket has taken none of the output at the last try.
-    is_stuck: bool,
+    large_input: Option<LargeInput>,
     /// When the request that is waiting found that the client had closed its side.
     hung_up_at: Option<Instant>,
 }
@@ -119,7 +118,7 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
         reply: Reply::default(),
         input_end,
         input_bytes: 0,
-        is_stuck: false,
+        large_input: None,
         hung_up_at: None,
     };
     let outcome = connection.run().await;
@@ -183,6 +182,15 @@ impl Connection<'_> {
                 return self.close_or_hand_over(flow).await;
             }
 
+            if reading && waiting > 0 && !self.session.multi.is_open() {
+                self.large_input = None;
+            }
+            if flow == Flow::Drained && self.needs_input_permit() {
+                if !self.wait_for_input_permit().await? {
+                    return Ok(());
+                }
+                continue;
+            }
             if flow == Flow::Drained {
                 self.session.start_idling();
             }
@@ -191,9 +199,12 @@ impl Connection<'_> {
             if flow == Flow::Drained && waiting > 1 && unsent_bytes < DEFERRED_OUTPUT_BYTES {
                 let_ready_tasks_run().await;
             }
-            let blocked_for = self.session.wait.time_left();
-            let time_left =
-                blocked_for.into_iter().chain(self.session.soft_limit_time_left()).min();
+            let timers = [
+                self.session.wait.time_left(),
+                self.session.soft_limit_time_left(),
+                self.input_permit_time_left(),
+            ];
+            let time_left = timers.into_iter().flatten().min();
             let mut retry = self.dispatcher.retry(&self.session);
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 // With requests left to run, stuck output is no reason to wait.
@@ -226,114 +237,6 @@ impl Connection<'_> {
                 Event::Flushed | Event::TurnOver => tokio::task::yield_now().await,
             }
         }
-    }
-
-    /// Waits until a parked request should be tried again, and sends the earlier replies meanwhile.
-    /// Returns false if the client has left or been killed.
-    async fn wait_to_retry(&mut self) -> io::Result<bool> {
-        let mut retry = self.dispatcher.retry(&self.session).expect("a request is parked");
-        let permit = loop {
-            let event = tokio::select! {
-                biased;
-                event = poll_fn(|cx| self.poll_event(cx, false)) => event?,
-                permit = &mut retry => break permit,
-            };
-            match event {
-                Event::Killed => return Ok(false),
-                Event::TurnOver => tokio::task::yield_now().await,
-                Event::Input | Event::Flushed => {
-                    let is_urgent = self.session.must_check_for_hangup();
-                    let grace = if is_urgent { Duration::ZERO } else { HANGUP_GRACE };
-                    let client = self.session.client.clone();
-                    let retry_or_mail = poll_fn(|cx| match retry.as_mut().poll(cx) {
-                        Poll::Pending if client.has_mail() => Poll::Ready(None),
-                        polled => polled,
-                    });
-                    let Some(permit) = self.unless_client_leaves(retry_or_mail, grace).await else {
-                        return Ok(false);
-                    };
-                    break permit;
-                }
-            }
-        };
-        // The worker may not have heard of a hang-up yet.
-        if self.session.must_check_for_hangup() && self.stream.has_hung_up() {
-            return Ok(false);
-        }
-        self.session.request.permit = permit;
-        Ok(true)
-    }
-
-    /// Returns the result of `wait`, or `None` if the client is killed first, or has closed its side
-    /// and `grace` has passed.
-    async fn unless_client_leaves<T>(
-        &mut self,
-        wait: impl Future<Output = T>,
-        grace: Duration,
-    ) -> Option<T> {
-        let Connection { session, stream, hung_up_at, .. } = self;
-        let has_left = async {
-            stream.hung_up().await;
-            tokio::time::sleep_until(*hung_up_at.get_or_insert_with(Instant::now) + grace).await;
-        };
-        tokio::select! {
-            biased;
-            () = session.client.killed() => None,
-            result = wait => Some(result),
-            () = has_left => None,
-        }
-    }
-
-    /// Returns whether requests must wait until the client has read more of its replies.
-    fn has_too_much_unread_output(&self) -> bool {
-        let unsent_bytes = self.reply.unsent_bytes();
-        self.query_buffer.request_count() > 0
-            && (self.session.has_too_much_unread_output(unsent_bytes, self.input_bytes)
-                || self.is_stuck_over_reply_limit())
-    }
-
-    /// Returns whether the client is not reading while all clients together are over
-    /// `maxmemory-replies`. It is then not read either.
-    fn is_stuck_over_reply_limit(&self) -> bool {
-        self.is_stuck
-            && self.session.may_defer_requests()
-            && self.node.clients.are_over_reply_limit(&self.session.settings)
-    }
-
-    /// Buffers requests without running them, until the client has read enough of its replies.
-    /// Returns false if the connection must be closed instead.
-    async fn wait_until_client_reads(&mut self) -> io::Result<bool> {
-        // Others must not wait for a client that does not read.
-        self.session.request.permit = None;
-        self.session.start_idling();
-        while self.has_too_much_unread_output() {
-            // The client is closed without an error. None could reach it, and it may be stuck in a
-            // write of its own.
-            if self.query_buffer.buffered_bytes() > self.session.limits().buffered_bytes {
-                return Ok(false);
-            }
-            let is_held_back = self.is_stuck_over_reply_limit();
-            let reading = self.input_end.is_none() && !is_held_back;
-            let event = poll_fn(|cx| match self.poll_event(cx, reading) {
-                Poll::Pending if !self.has_too_much_unread_output() => {
-                    Poll::Ready(Ok(Event::TurnOver))
-                }
-                polled => polled,
-            });
-            let event = if is_held_back {
-                // The next sweep may close other clients, and so make room.
-                tokio::time::timeout(SWEEP_INTERVAL, event).await.unwrap_or(Ok(Event::TurnOver))
-            } else {
-                event.await
-            };
-            if matches!(event?, Event::Killed) {
-                return Ok(false);
-            }
-            self.reader.finish();
-            self.session.update_client_info(&self.node.stats, self.reply.protocol);
-            tokio::task::yield_now().await;
-        }
-        Ok(true)
     }
 
     /// Enforces `maxmemory-clients`, and returns whether that has evicted this client.
@@ -422,10 +325,7 @@ impl Connection<'_> {
                 return Poll::Ready(Ok(Event::TurnOver));
             }
             let polled = Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent());
-            if self.is_stuck != polled.is_pending() {
-                self.is_stuck = polled.is_pending();
-                self.session.client.set_stuck(self.is_stuck);
-            }
+            self.session.client.set_stuck(polled.is_pending());
             let count = std::task::ready!(polled)?;
             self.reply.advance(count);
             self.session.stats.counts.add(Counter::OutputBytes, count as u64);
