@@ -95,12 +95,12 @@ fn try_acquire(node: &Node, session: &Session, reason: WaitReason) -> Result<Per
     node.slow_pool.try_acquire(reason, session.client.worker, budget_now(node, session))
 }
 
-/// Returns the scratch memory that slow commands may have together. While clients leave too many
-/// replies unread there is none, so they run one at a time.
+/// Returns the scratch memory that slow commands may have together. It is less while clients leave
+/// too many replies unread, or the system has little memory left.
 fn budget_now(node: &Node, session: &Session) -> usize {
-    if node.clients.are_over_reply_limit(&session.settings) {
-        0
-    } else {
-        session.settings.scratch_budget()
+    let budget = session.settings.scratch_budget();
+    if node.clients.are_over_reply_limit(&session.settings) || node.eviction.is_short_of_memory() {
+        return budget / 4;
     }
+    budget
 }

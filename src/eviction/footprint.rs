@@ -104,7 +104,8 @@ impl Eviction {
             payloads: store.eviction.reserved_bytes(),
         };
         // The store counts reservations as they are made.
-        store.eviction.set_overhead(overhead.counted() - overhead.payloads);
+        let headroom = self.headroom_bytes.load(Relaxed);
+        store.eviction.set_overhead(overhead.counted() - overhead.payloads + headroom);
         overhead
     }
 

@@ -1,10 +1,13 @@
 //! Enforces `maxmemory`: before each request other than a plain read, and in the background.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Eviction;
+use super::headroom::Headroom;
 use super::pool::EvictionOutcome;
 use crate::config::{Policy, Settings};
+use crate::memory::system;
 use crate::observe::LatencyEvent;
 use crate::resp::Error;
 use crate::store::EvictionConfig;
@@ -20,6 +23,8 @@ pub const OUT_OF_MEMORY: Error =
 const TIME_SLICE: Duration = Duration::from_millis(1);
 /// How often the background thread measures the overhead and checks the limit.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// The same while the node is short of memory.
+const URGENT_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// Writes wait once they have put eviction further behind by this fraction of the limit.
 const MAX_ARREARS_DIVISOR: u64 = 100;
 
@@ -93,10 +98,14 @@ impl Eviction {
     /// is lowered, while only reads arrive, or during an import.
     pub fn run_background_eviction(&self, stop: &StopSignal) {
         let mut measured = Instant::now();
+        let mut headroom = Headroom::new(system::limit_bytes(), measured);
         loop {
             let settings = self.settings.get();
             let config = EvictionConfig::of(&settings);
-            if settings.maxmemory != 0 && measured.elapsed() >= CHECK_INTERVAL {
+            let interval =
+                if self.is_short_of_memory() { URGENT_CHECK_INTERVAL } else { CHECK_INTERVAL };
+            if settings.maxmemory != 0 && measured.elapsed() >= interval {
+                self.make_headroom(&mut headroom, &settings);
                 self.measure_overhead();
                 self.watch_resident_memory(&settings);
                 measured = Instant::now();
@@ -106,7 +115,7 @@ impl Eviction {
             self.time_over_limit.set_running(self.store.is_over_maxmemory(&config));
             let is_running = if outcome != EvictionOutcome::TimedOut {
                 self.update_arrears(&settings);
-                self.evictor_wakeup.sleep(stop, CHECK_INTERVAL)
+                self.evictor_wakeup.sleep(stop, interval)
             } else if self.has_fallen_behind(&settings) {
                 !stop.is_set()
             } else {
@@ -116,6 +125,24 @@ impl Eviction {
                 return;
             }
         }
+    }
+
+    fn make_headroom(&self, headroom: &mut Headroom, settings: &Settings) {
+        let resident = system::resident_bytes().unwrap_or(0);
+        let bytes = headroom.update(settings.maxmemory as u64, resident, Instant::now());
+        let has_grown = bytes > self.headroom_bytes.swap(bytes, Relaxed);
+        if has_grown && self.headroom_log.allows() {
+            tracing::warn!(
+                "Resident memory is {} MB, which is near the limit of the machine or its cgroup, so maxmemory counts as {} MB lower for now",
+                resident >> 20,
+                bytes.div_ceil(1 << 20)
+            );
+        }
+    }
+
+    /// Returns whether the resident memory has lately come near the system's limit.
+    pub fn is_short_of_memory(&self) -> bool {
+        self.headroom_bytes.load(Relaxed) > self.settings.borrow().maxmemory as u64 / 10
     }
 
     fn evict(

@@ -3,6 +3,7 @@
 
 mod active_defrag;
 mod footprint;
+mod headroom;
 mod huge_pages;
 mod info;
 mod maxmemory;
@@ -34,6 +35,7 @@ use crate::memory::allocator;
 use crate::observe::Stats;
 use crate::scripting::Scripts;
 use crate::store::Store;
+use crate::util::log_throttle::LogThrottle;
 use crate::util::threads::Wakeup;
 
 /// How long a purge waits for the workers to release their empty pages.
@@ -52,6 +54,9 @@ pub struct Eviction {
     evictor_wakeup: Wakeup,
     defrag_wakeup: Wakeup,
     peak_bytes: AtomicU64,
+    /// The bytes by which `maxmemory` is lowered, because the system has little memory left.
+    headroom_bytes: AtomicU64,
+    headroom_log: LogThrottle,
     /// How long the node has been over `maxmemory`.
     time_over_limit: Stopwatch,
     defrag: DefragStats,
@@ -80,6 +85,8 @@ impl Eviction {
             evictor_wakeup: Wakeup::default(),
             defrag_wakeup: Wakeup::default(),
             peak_bytes: AtomicU64::new(0),
+            headroom_bytes: AtomicU64::new(0),
+            headroom_log: LogThrottle::default(),
             time_over_limit: Stopwatch::default(),
             defrag: DefragStats::default(),
             purge_requests: watch::Sender::default(),
