@@ -68,6 +68,8 @@ pub struct CurrentRequest {
     pub now: UnixMillis,
     /// The time at which the last command ended, or the batch began.
     pub ticks: Ticks,
+    /// The time that the calls of the connection's present turn have taken.
+    pub turn_nanos: u64,
     /// Whether eviction before the request failed to bring the node within `maxmemory`.
     pub is_out_of_memory: bool,
     /// Whether the requests that reached other connections before this one's latest input have run.
@@ -127,6 +129,7 @@ impl Session {
                 command: None,
                 now: UnixMillis::now(),
                 ticks: Ticks::now(),
+                turn_nanos: 0,
                 is_out_of_memory: false,
                 has_caught_up: true,
                 ticket: Ticket::NEWEST,

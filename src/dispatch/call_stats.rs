@@ -50,6 +50,7 @@ pub fn count(
         node.monitors.show(call, session);
     }
     let nanos = session.request.ticks.nanos_since(start.ticks);
+    session.request.turn_nanos += nanos;
     if session.settings.skew_tracking
         && let Some(sampling) = &mut session.stats.sampling
     {

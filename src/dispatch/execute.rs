@@ -16,7 +16,6 @@ use crate::observe::{Call, Counter};
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result};
 use crate::slot::Slot;
 use crate::store::{Locks, SlotGuard};
-use crate::util::worker::block_in_place_if;
 
 impl Dispatcher {
     /// Runs a request that comes straight from the client, or queues it inside MULTI. The caller
@@ -72,9 +71,17 @@ impl Dispatcher {
         }
         let mark = reply.mark();
         slot_call.begin(db, session);
-        let outcome = block_in_place_if(is_large, || {
+        let outcome = if is_large {
+            slot_call.run_slowly_in(
+                db,
+                None,
+                slot_call.work_of_large_request(),
+                Caller::of(session),
+                reply,
+            )
+        } else {
             slot_call.run(db, Path::Fast, Caller::of(session), reply)
-        });
+        };
         if let Err(Error::Slow(work)) = outcome {
             reply.rewind(mark);
             db.abandon_command();

@@ -91,7 +91,7 @@ impl Dispatcher {
         }
         reply.seal_if_full();
         let mut batch = Batch::new();
-        let mut started = None;
+        session.request.turn_nanos = 0;
         for _ in 0..BATCHES_PER_TURN {
             if requests.request_count() == 0 {
                 return Flow::Drained;
@@ -107,7 +107,6 @@ impl Dispatcher {
             }
             session.request.tried_at = self.node.store.waits.version();
             session.request.ticks = Ticks::now();
-            let started = *started.get_or_insert(session.request.ticks);
             let mut held = HeldSlot::default();
             for (number, &lookup) in batch.iter().enumerate() {
                 let args = requests.request(number);
@@ -123,8 +122,8 @@ impl Dispatcher {
                         return flow;
                     }
                 }
-                let is_time_up = !session.request.has_flag(Flags::FAST)
-                    && session.request.ticks.nanos_since(started) > TURN_NANOS;
+                let is_time_up = session.request.turn_nanos > TURN_NANOS
+                    && !session.request.has_flag(Flags::FAST);
                 if (reply.is_full() || is_time_up) && number + 1 < requests.request_count() {
                     requests.consume(number + 1);
                     return Flow::Yield;

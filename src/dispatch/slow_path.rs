@@ -26,10 +26,12 @@ impl SlotCall<'_> {
     /// Returns the work of a large request, as far as that shows before its handler runs.
     pub(super) fn work_of_large_request(self) -> SlowWork {
         let Call { command, args } = self.call;
+        let copied_bytes =
+            if command.flags.contains(Flags::IN_PLACE) { 0 } else { args.large_bytes() };
         SlowWork {
             // A blocking read locks its keys too, or it could miss the write that it waits for.
             writes: command.flags.intersects(Flags::WRITE | Flags::BLOCKING),
-            scratch_bytes: args.large_bytes() + args.len() * BYTES_PER_ARGUMENT,
+            scratch_bytes: copied_bytes + args.len() * BYTES_PER_ARGUMENT,
         }
     }
 
@@ -113,8 +115,15 @@ impl SlotCall<'_> {
         }
         self.end(&mut db, session);
         let result = blocking::start_if_asked(self, outcome, session, &mut db, reply.protocol);
-        call_stats::count(self.node, session, self.call, start, reply, &result);
-        session.writes.set_last_commit(db.commit());
+        if self.node.monitors.any() {
+            call_stats::count(self.node, session, self.call, start, reply, &result);
+            session.writes.set_last_commit(db.commit());
+        } else {
+            // Sampling goes through all the arguments, and only monitors need it to be under the lock.
+            session.writes.set_last_commit(db.commit());
+            drop(db);
+            call_stats::count(self.node, session, self.call, start, reply, &result);
+        }
         result
     }
 
@@ -197,7 +206,7 @@ impl SlotCall<'_> {
     }
 
     #[cold]
-    fn run_slowly_in(
+    pub(super) fn run_slowly_in(
         self,
         db: &mut SlotGuard<'_>,
         all_keys: Option<TransactionKeys<'_>>,

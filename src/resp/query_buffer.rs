@@ -10,6 +10,7 @@ use super::args::{Args, LargeArg, Span};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes, Pages};
 use crate::util::quoting;
+use crate::util::worker::block_in_place_if;
 
 /// The longest inline request, and the longest line that announces a length.
 const MAX_LINE_BYTES: usize = 64 * 1024;
@@ -19,6 +20,8 @@ const MAX_UNAUTHENTICATED_ARG_BYTES: usize = 16 * 1024;
 const MIN_READ_BYTES: usize = 4 * 1024;
 /// The largest read, which bounds how long one connection can keep a worker from its others.
 const MAX_READ_BYTES: usize = 64 * 1024;
+/// The most input that is moved to a larger buffer on the worker itself.
+const QUICK_TO_MOVE_BYTES: usize = 1 << 20;
 
 /// The bytes that a connection has received, and the requests that were parsed from them.
 ///
@@ -94,8 +97,24 @@ impl QueryBuffer {
             self.drop_finished_requests();
         }
         let wanted = self.read_size.max(MIN_READ_BYTES);
+        if self.bytes.len() > QUICK_TO_MOVE_BYTES {
+            self.reserve_beside_worker(wanted);
+        }
         self.bytes.reserve(wanted);
         (&mut self.bytes, wanted)
+    }
+
+    /// Makes room in a large buffer for `bytes` more input and its arguments. Growing moves all that
+    /// it holds, which must not hold up the worker's other connections.
+    #[cold]
+    fn reserve_beside_worker(&mut self, bytes: usize) {
+        let spans = bytes / b"$0\r\n\r\n".len();
+        let must_grow = self.bytes.spare_capacity_mut().len() < bytes
+            || self.spans.spare_capacity_mut().len() < spans;
+        block_in_place_if(must_grow, || {
+            self.bytes.reserve(bytes);
+            self.spans.reserve(spans);
+        });
     }
 
     /// Doubles the size of the next read. It is called after a read that was full.

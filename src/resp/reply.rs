@@ -10,9 +10,12 @@ use std::ops::Range;
 use crate::memory::prefetch::prefetch_pages;
 use crate::util::number::Double;
 use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::Ticks;
 
 /// About how much of a stream is encoded, and written, at a time.
 const PIECE_BYTES: usize = 64 * 1024;
+/// The time after which a piece is sent as it is, since some elements are slow to find.
+const PIECE_NANOS: u64 = 1_000_000;
 /// The size from which the output is worth sending before more requests run.
 const FULL_BYTES: usize = 4 * PIECE_BYTES;
 /// The most bytes that `attempt` copies.
@@ -518,9 +521,11 @@ impl Reply {
         }
     }
 
-    /// Calls `more` until about a piece waits to be sent, and returns whether the stream goes on.
+    /// Calls `more` until about a piece waits to be sent or its time is up, and returns whether the
+    /// stream goes on.
     fn encode_piece(&mut self, more: &mut (impl FnMut(&mut Reply) -> bool + ?Sized)) -> bool {
-        while self.has_room() {
+        let started = Ticks::now();
+        while self.has_room() && Ticks::now().nanos_since(started) < PIECE_NANOS {
             if !more(self) {
                 return false;
             }

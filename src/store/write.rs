@@ -338,6 +338,7 @@ impl SlotGuard<'_> {
     }
 
     /// Stands for `key_changed` in a draft.
+    #[cold]
     fn draft_changed(&self, key: &[u8], event: Event) {
         self.has_changed.set(true);
         self.log_in_draft(key, Record::Changed(event));
@@ -350,13 +351,6 @@ impl SlotGuard<'_> {
         found: Found,
         change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
     ) -> R {
-        if self.is_draft() {
-            let (result, event) = self.contents.keys.update(found, change);
-            if let Some(event) = event {
-                self.draft_changed(self.table().at(found).key(), event);
-            }
-            return result;
-        }
         self.update_from(found, Size::of(self.table().at(found)), change)
     }
 
@@ -373,14 +367,21 @@ impl SlotGuard<'_> {
         let old_usage = old.usage();
         let old_table_bytes = self.table().memory_bytes();
         let counters = &self.store.counters[self.slot];
+        let is_draft = self.is_draft();
         let (result, event) = self.contents.keys.update_with_size(found, old_size.bytes, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
-            if entry.is_shared() || old_size.bytes > CHUNK_BYTES {
+            if (entry.is_shared() || old_size.bytes > CHUNK_BYTES) && !is_draft {
                 counters.record_cow_bytes(old_size.bytes.min(CHUNK_BYTES) as u64);
             }
             change(entry)
         });
         let entry = self.table().at(found);
+        if is_draft {
+            if let Some(event) = event {
+                self.draft_changed(entry.key(), event);
+            }
+            return result;
+        }
         entry.set_usage(if self.touches_keys {
             self.usage_after_use(old_usage)
         } else {

@@ -33,6 +33,10 @@ use crate::util::worker::let_ready_tasks_run;
 
 /// How much a connection writes before the worker's other connections have their turn.
 const WRITE_BYTES_PER_TURN: usize = 256 * 1024;
+/// How long it encodes a streamed reply before they do.
+const ENCODING_TIME_PER_TURN: Duration = Duration::from_millis(1);
+/// The most that one system call is given. It would go on for as long as the client keeps up.
+const MAX_WRITE_BYTES: usize = 1 << 20;
 /// Output below this size waits for the worker's other ready connections to produce theirs. Larger
 /// output is sent at once, while it is still in the processor's cache.
 const DEFERRED_OUTPUT_BYTES: usize = 16 * 1024;
@@ -320,11 +324,17 @@ impl Connection<'_> {
     /// Writes replies until all are sent, the socket is full, or the turn is over.
     fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
         let mut written = 0;
+        let streaming_since =
+            if self.reply.unencoded_bytes() > 0 { Some(Instant::now()) } else { None };
         while !self.reply.is_empty() {
-            if written >= WRITE_BYTES_PER_TURN {
+            let is_time_up =
+                streaming_since.is_some_and(|since| since.elapsed() > ENCODING_TIME_PER_TURN);
+            if written >= WRITE_BYTES_PER_TURN || (written > 0 && is_time_up) {
                 return Poll::Ready(Ok(Event::TurnOver));
             }
-            let polled = Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent());
+            let unsent = self.reply.unsent();
+            let piece = &unsent[..unsent.len().min(MAX_WRITE_BYTES)];
+            let polled = Pin::new(&mut self.stream).poll_write(cx, piece);
             self.session.client.set_stuck(polled.is_pending());
             let count = std::task::ready!(polled)?;
             self.reply.advance(count);
