@@ -110,7 +110,7 @@ fn a_kill_reaches_a_script_inside_one_library_call() {
         "local t = {} for i = 1, 1e5 do t[i] = text end table.sort(t)",
         "cjson.encode_sparse_array(false, 0) cjson.encode({[4e8] = 1})",
         "pcall(string.find, text, '.-.-.-b') return 1",
-        "coroutine.resume(coroutine.create(string.find), text, '.-.-.-b') return 1",
+        "coroutine.resume(coroutine.create(function() text:find('.-.-.-b') end)) return 1",
     ];
     for call in calls {
         let script = format!("local text = ('a'):rep(1e6) {call}");
