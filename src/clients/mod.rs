@@ -42,7 +42,7 @@ pub use self::pause::Pause;
 pub use self::registry::Clients;
 pub use self::session::{Modes, ReplyMode, Session};
 pub use self::shutdown::{ShutdownRequest, ShutdownRequests};
-pub use self::slow_pool::{Permit, SPARE_THREADS_PER_WORKER, SlowPool, check_scratch_fits};
+pub use self::slow_pool::{Permit, SPARE_THREADS_PER_WORKER, SlowPool, check_scratch_fits, is_enough};
 pub use self::subscriptions::ChannelKind;
 pub use self::tracker::Tracker;
 pub use self::tracking::{Caching, Tracking, TrackingMode};

@@ -45,10 +45,9 @@ impl Permit {
         }
     }
 
-    /// Returns whether it will do for a command that needs `scratch_bytes`. Values may have grown
-    /// while it was awaited, so it need not be exact.
+    /// Returns whether it will do for a command that needs `scratch_bytes`.
     pub fn covers(&self, scratch_bytes: usize) -> bool {
-        self.reason != WaitReason::SpareThread && scratch_bytes / 2 <= self.scratch_bytes()
+        self.reason != WaitReason::SpareThread && is_enough(self.scratch_bytes(), scratch_bytes)
     }
 }
 
@@ -135,6 +134,12 @@ impl SlowPool {
             _ => (self.spare_threads[worker].clone(), 1),
         }
     }
+}
+
+/// Returns whether `reserved_bytes` will do for a command that needs `scratch_bytes`. Half will,
+/// since a value may grow while its request waits, which must not send it back time and again.
+pub fn is_enough(reserved_bytes: usize, scratch_bytes: usize) -> bool {
+    scratch_bytes / 2 <= reserved_bytes
 }
 
 /// Refuses a command that is over the budget by itself, if the system cannot give it the memory.

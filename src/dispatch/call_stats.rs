@@ -40,14 +40,38 @@ pub fn count(
     reply: &Reply,
     result: &Result,
 ) {
+    measure(node, session, call, start, reply, result);
+    show_to_monitors(node, session, call, result);
+}
+
+/// Does the part of `count` that needs the call's slots to be locked.
+#[inline]
+pub fn show_to_monitors(node: &Node, session: &Session, call: Call<'_>, result: &Result) {
+    if !node.monitors.any() || call.command.flags.contains(Flags::SKIP_MONITOR) {
+        return;
+    }
+    match result {
+        Err(Error::Wait(_) | Error::Slow(_)) => {}
+        Err(error) if error.is_about_routing() => {}
+        _ => node.monitors.show(call, session),
+    }
+}
+
+/// Does the rest of `count`.
+#[inline]
+pub fn measure(
+    node: &Node,
+    session: &mut Session,
+    call: Call<'_>,
+    start: CallStart,
+    reply: &Reply,
+    result: &Result,
+) {
     session.request.ticks = Ticks::now();
     match result {
         Err(Error::Wait(_) | Error::Slow(_)) => return,
         Err(error) if error.is_about_routing() => return session.stats.calls.reject(call.command),
         _ => {}
-    }
-    if node.monitors.any() && !call.command.flags.contains(Flags::SKIP_MONITOR) {
-        node.monitors.show(call, session);
     }
     let nanos = session.request.ticks.nanos_since(start.ticks);
     session.request.turn_nanos += nanos;

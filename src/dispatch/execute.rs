@@ -146,9 +146,8 @@ fn needs_no_routing(
     command: &CommandSpec,
     db: &SlotGuard<'_>,
 ) -> bool {
-    let has_one_key = lookup.slot.is_some()
-        && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
-    has_one_key
+    lookup.slot.is_some()
+        && command.has_one_key()
         && !session.request.is_out_of_memory
         && db.store().is_owned_and_up(db.slot())
         && db.can_skip_key_checks()

@@ -116,11 +116,10 @@ impl SlotCall<'_> {
         let Call { command, args } = self.call;
         let entries = command.keys(args).filter_map(|key| db.table().get(key));
         let mut shared_bytes = entries.map(Entry::memory_bytes).fold(0, usize::saturating_add);
-        let has_one_key = command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
         // A command on several keys, such as SUNION, streams a result that it has made.
         let mut own_bytes = match path {
             Path::Slow { reserved_bytes } => reserved_bytes,
-            Path::Fast if has_one_key => 0,
+            Path::Fast if command.has_one_key() => 0,
             Path::Fast => QUICK_BYTES,
         };
         // A write may stream what it has just removed or replaced.
@@ -149,9 +148,15 @@ impl SlotCall<'_> {
     /// Counts a command that has run, and notes the keys that its client may now cache.
     #[inline(always)]
     pub fn end(self, db: &mut SlotGuard<'_>, session: &mut Session) {
-        let Call { command, args } = self.call;
         session.stats.counts.add(Counter::Commands, 1);
         session.end_command(db);
+        self.track_reads(db, session);
+    }
+
+    /// Notes the keys that the client may cache, if it has CLIENT TRACKING on.
+    #[inline(always)]
+    pub fn track_reads(self, db: &mut SlotGuard<'_>, session: &mut Session) {
+        let Call { command, args } = self.call;
         if session.pushes.tracking.is_some() {
             session.caching().track_reads(db, command, args);
             // A copy changes without any write on this node, so the client must not cache it.

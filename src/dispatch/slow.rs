@@ -1,6 +1,7 @@
 //! Decides which work is slow enough to delay other clients, and so belongs on the slow path
 //! (`slow_path.rs`).
 
+use crate::clients::is_enough;
 use crate::resp::{Args, Error, Result, SlowWork};
 
 /// The most elements that a command may visit without counting as slow.
@@ -35,8 +36,7 @@ impl Path {
 
     fn require(self, work: SlowWork) -> Result {
         match self {
-            // A value may grow while its request waits, which must not send it back time and again.
-            Path::Slow { reserved_bytes } if work.scratch_bytes / 2 <= reserved_bytes => Ok(()),
+            Path::Slow { reserved_bytes } if is_enough(reserved_bytes, work.scratch_bytes) => Ok(()),
             _ => Err(Error::Slow(work)),
         }
     }

@@ -10,14 +10,11 @@ use super::route::{self, RouteContext};
 use super::slow::{Path, QUICK_ELEMENTS, is_large_request};
 use super::{arrival_order, blocking, waiting};
 use crate::clients::{Session, check_scratch_fits};
-use crate::observe::Call;
-use crate::resp::{Error, Flags, Lock, Reply, Result, SlowWork, WaitReason};
+use crate::observe::{Call, Counter};
+use crate::resp::{Args, Error, Flags, Lock, Reply, Result, SlowWork, WaitReason};
 use crate::slot::Slot;
 use crate::store::{KeyLock, SlotGuard, lease};
 use crate::util::worker::block_in_place;
-
-/// An estimate of the memory that a command takes for each of its arguments.
-const BYTES_PER_ARGUMENT: usize = 32;
 
 /// A function that returns all the keys of a transaction.
 pub(super) type TransactionKeys<'a> = &'a dyn Fn() -> KeyLock;
@@ -31,7 +28,7 @@ impl SlotCall<'_> {
         SlowWork {
             // A blocking read locks its keys too, or it could miss the write that it waits for.
             writes: command.flags.intersects(Flags::WRITE | Flags::BLOCKING),
-            scratch_bytes: copied_bytes + args.len() * BYTES_PER_ARGUMENT,
+            scratch_bytes: copied_bytes + args.len() * Args::BYTES_PER_ARGUMENT,
         }
     }
 
@@ -75,12 +72,16 @@ impl SlotCall<'_> {
         let result = self.lock_and_check(work, session).and_then(|mut db| {
             let view = db.view();
             // The client reads the keys as they are now, so it must hear of any later change.
-            self.end(&mut db, session);
+            session.end_command(&mut db);
+            self.track_reads(&mut db, session);
             drop(db);
             let caller = Caller::of(session);
             let (outcome, lookups) =
                 view.read(command.keys(args), |draft| self.run(draft, path, caller, reply));
-            session.count_lookups(lookups);
+            if !matches!(outcome, Err(Error::Slow(_))) {
+                session.stats.counts.add(Counter::Commands, 1);
+                session.count_lookups(lookups);
+            }
             outcome.map(|_| ())
         });
         call_stats::count(self.node, session, self.call, start, reply, &result);
@@ -115,15 +116,11 @@ impl SlotCall<'_> {
         }
         self.end(&mut db, session);
         let result = blocking::start_if_asked(self, outcome, session, &mut db, reply.protocol);
-        if self.node.monitors.any() {
-            call_stats::count(self.node, session, self.call, start, reply, &result);
-            session.writes.set_last_commit(db.commit());
-        } else {
-            // Sampling goes through all the arguments, and only monitors need it to be under the lock.
-            session.writes.set_last_commit(db.commit());
-            drop(db);
-            call_stats::count(self.node, session, self.call, start, reply, &result);
-        }
+        call_stats::show_to_monitors(self.node, session, self.call, &result);
+        session.writes.set_last_commit(db.commit());
+        // Sampling goes through all the arguments, so it comes after the unlock.
+        drop(db);
+        call_stats::measure(self.node, session, self.call, start, reply, &result);
         result
     }
 
@@ -163,8 +160,8 @@ impl SlotCall<'_> {
         // A request whose keys cannot be found is malformed. Any slot will do for its handler to
         // say so.
         let slot = first_key.map_or(Slot::FIRST, Slot::of_key);
-        if work.writes && !store.waits.is_turn_of(session.request.ticket, Lock::Slot(slot)) {
-            return Err(Error::Wait(WaitReason::Turn(Lock::Slot(slot))));
+        if work.writes {
+            store.waits.check_turn(session.request.ticket, Lock::Slot(slot)).map_err(Error::Wait)?;
         }
         // Looking up very many keys in another request's lock would hold up the slot.
         let db = if args.len() > QUICK_ELEMENTS {

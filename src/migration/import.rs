@@ -200,7 +200,7 @@ impl Import<'_> {
             self.stats.moved_bytes.store(received.min(total), Relaxed);
             query_buffer.parse(REPLAY_LIMITS).map_err(io::Error::other)?;
             let awaiting_reply = loop {
-                let state_changed = migration.store.changed.notified();
+                let state_changed = migration.store.waits.next_change();
                 let mut stage_changes = migration.cluster.slot_move_changes();
                 let mut persisted = migration.persistence.aof.progress.persisted.subscribe();
                 if let Poll::Ready(awaiting_reply) = self.apply(executor, &mut query_buffer)? {

@@ -47,6 +47,9 @@ impl LargeArg {
 }
 
 impl<'a> Args<'a> {
+    /// An estimate of the memory that a short argument takes, in the query buffer or in a command.
+    pub const BYTES_PER_ARGUMENT: usize = 32;
+
     #[inline]
     pub fn len(self) -> usize {
         self.spans.len()

@@ -125,6 +125,8 @@ pub enum WaitReason {
     CopyRecall,
     /// Other workers have yet to run requests that arrived before it.
     OtherWorkers,
+    /// Background work waits for the node's state, the cluster's state or a route to change.
+    AnyChange,
 }
 
 impl WaitReason {

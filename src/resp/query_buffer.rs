@@ -200,10 +200,8 @@ impl QueryBuffer {
     /// none is arriving.
     #[inline]
     pub fn announced_bytes(&self) -> usize {
-        /// A guess at an argument whose length is not known yet, with its span.
-        const BYTES_PER_ARGUMENT: usize = 32;
         let Some(partial) = &self.partial else { return 0 };
-        let missing_bytes = partial.missing_args * BYTES_PER_ARGUMENT;
+        let missing_bytes = partial.missing_args * Args::BYTES_PER_ARGUMENT;
         self.buffered_bytes()
             .saturating_add(partial.announced_len.unwrap_or(0))
             .saturating_add(missing_bytes)

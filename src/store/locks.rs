@@ -128,7 +128,7 @@ impl<'s> Locks<'s> {
         self.holder = holder;
         for db in self.first.iter().chain(self.others.values()) {
             self.store.flags[db.slot()].contention.set_holder(holder);
-            // A thread that waits in `try_with` does not wait for a long script.
+            // A thread that waits in `with_unless_script` does not wait for a long script.
             if holder == LockHolder::LongScript {
                 self.store.waits.wake(WaitReason::Lock(Lock::Slot(db.slot())));
             }
@@ -144,10 +144,7 @@ impl<'s> Locks<'s> {
 
     /// Fails if an older request has yet to try for `lock`.
     pub fn check_turn(&self, lock: Lock) -> Result<(), LockBusy> {
-        if !self.store.waits.is_turn_of(self.ticket, lock) {
-            return Err(WaitReason::Turn(lock).into());
-        }
-        Ok(())
+        Ok(self.store.waits.check_turn(self.ticket, lock)?)
     }
 
     /// Blocks the thread in the queue for a lock that was busy, for `timeout` at most. `tried_at`

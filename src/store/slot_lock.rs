@@ -4,7 +4,7 @@
 //! (`draft/`). A request that uses only the keys that it names gets in meanwhile.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::contention::{LockBusy, LockHolder};
 use super::guard::SlotGuard;
@@ -76,7 +76,7 @@ impl Store {
         now: UnixMillis,
         timeout: Duration,
     ) -> Option<SlotGuard<'_>> {
-        self.lock_unless(slot, now, timeout, |_| false).ok()
+        self.waits.block_until(timeout, || self.try_lock(slot, now).map_err(|busy| busy.reason))
     }
 
     /// Locks a whole slot, and waits for any holder but a long script.
@@ -85,39 +85,16 @@ impl Store {
         slot: Slot,
         now: UnixMillis,
     ) -> Result<SlotGuard<'_>, LockBusy> {
-        let is_script = |holder| holder != LockHolder::Brief;
-        match self.try_lock(slot, now) {
-            Err(_) if !is_script(self.flags[slot].contention.holder()) => {
-                block_in_place(|| self.lock_unless(slot, now, Duration::MAX, is_script))
+        let attempt = || match self.try_lock(slot, now) {
+            Err(busy) if self.flags[slot].contention.holder() == LockHolder::Brief => {
+                Err(busy.reason)
             }
-            result => result,
-        }
-    }
-
-    /// Waits in the slot's queue until it has the whole slot, `timeout` has passed, or the slot has
-    /// a holder for which it `gives_up`.
-    fn lock_unless(
-        &self,
-        slot: Slot,
-        now: UnixMillis,
-        timeout: Duration,
-        gives_up: impl Fn(LockHolder) -> bool,
-    ) -> Result<SlotGuard<'_>, LockBusy> {
-        let mut waiting = None;
-        loop {
-            let tried_at = self.waits.version();
-            let busy = match self.try_lock(slot, now) {
-                Ok(db) => return Ok(db),
-                Err(busy) => busy,
-            };
-            let (ticket, since) =
-                *waiting.get_or_insert_with(|| (self.waits.new_ticket(), Instant::now()));
-            let time_left = timeout.saturating_sub(since.elapsed());
-            if time_left.is_zero() || gives_up(self.flags[slot].contention.holder()) {
-                return Err(busy);
-            }
-            self.waits.join(busy.reason, ticket, tried_at).block_for(time_left);
-        }
+            outcome => Ok(outcome),
+        };
+        attempt().unwrap_or_else(|_| {
+            block_in_place(|| self.waits.block_until(Duration::MAX, attempt))
+                .expect("it has no limit")
+        })
     }
 
     /// Runs `cleanup` under the slot's lock, without waiting for it. If the slot is busy, its next

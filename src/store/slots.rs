@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
 use super::big_keys::BigKeys;
 use super::contention::Contention;
@@ -50,8 +49,6 @@ pub struct Store {
     cluster_up: AtomicBool,
     /// The bits of the [`NodeState`].
     pub(super) state: AtomicU32,
-    /// Wakes its waiters when the node's state, the cluster's state or a route has changed.
-    pub changed: Notify,
     /// The error text that writes get while `NodeState::AOF_FAILING` is set.
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
@@ -129,7 +126,6 @@ impl Store {
             open_slots: OpenSlotStates::default(),
             cluster_up: AtomicBool::new(false),
             state: AtomicU32::new(0),
-            changed: Notify::new(),
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
             big_keys: BigKeys::default(),
@@ -173,7 +169,6 @@ impl Store {
         }
         self.open_slots.route_changed(slot, &current, &route);
         *current = route;
-        self.changed.notify_waiters();
         self.request_catch_up(slot, &self.flags[slot].rerouted);
         self.waits.wake_all();
     }
@@ -206,13 +201,12 @@ impl Store {
     /// Sets whether the cluster is up. When it goes down, all blocked clients are woken.
     pub fn set_cluster_up(&self, up: bool) {
         let was_up = self.cluster_up.swap(up, Release);
-        self.changed.notify_waiters();
         if was_up && !up {
             for slot in Slot::all() {
                 self.request_catch_up(slot, &self.flags[slot].rerouted);
             }
-            self.waits.wake_all();
         }
+        self.waits.wake_all();
     }
 
     #[inline]

@@ -74,18 +74,16 @@ impl Store {
         if on && !self.state().contains(flags) {
             self.state.fetch_or(flags.bits(), SeqCst);
             self.waits.wake_all();
-            self.changed.notify_waiters();
         } else if !on && self.state().intersects(flags) {
             self.state.fetch_and(!flags.bits(), SeqCst);
             self.waits.wake_all();
-            self.changed.notify_waiters();
         }
     }
 
     /// Waits for a condition on the node's state, the cluster's state or the routes.
     pub async fn wait_until(&self, condition: impl Fn() -> bool) {
         loop {
-            let changed = self.changed.notified();
+            let changed = self.waits.next_change();
             if condition() {
                 return;
             }
@@ -124,17 +122,13 @@ impl Store {
     pub fn wait_for_writers(&self) {
         drop(self.feed.lock_replay());
         Locks::new(self, UnixMillis::now()).lock_multi_slot();
-        let ticket = self.waits.new_ticket();
         for slot in Slot::all() {
-            loop {
-                let tried_at = self.waits.version();
-                if !self.lock(slot, UnixMillis::now()).has_locked_keys() {
-                    break;
+            self.waits.block_until(Duration::MAX, || {
+                if self.lock(slot, UnixMillis::now()).has_locked_keys() {
+                    return Err(WaitReason::WholeSlot(slot));
                 }
-                self.waits
-                    .join(WaitReason::WholeSlot(slot), ticket, tried_at)
-                    .block_for(Duration::MAX);
-            }
+                Ok(())
+            });
         }
     }
 

@@ -80,7 +80,7 @@ impl WaitQueues {
         Version(self.version.load(SeqCst))
     }
 
-    pub fn new_ticket(&self) -> Ticket {
+    fn new_ticket(&self) -> Ticket {
         Ticket(self.tickets.fetch_add(1, Relaxed))
     }
 
@@ -99,10 +99,40 @@ impl WaitQueues {
         Place { queues: self.clone(), reason, ticket }
     }
 
-    /// Returns whether the request with `ticket` may take `lock` for long.
+    /// Fails if the request with `ticket` may not take `lock` for long, because an older request
+    /// has yet to try for it.
     #[inline]
-    pub fn is_turn_of(&self, ticket: Ticket, lock: Lock) -> bool {
-        !self.has_due.load(Relaxed) || !self.waiters.lock().has_older_due(lock, ticket)
+    pub fn check_turn(&self, ticket: Ticket, lock: Lock) -> Result<(), WaitReason> {
+        if self.has_due.load(Relaxed) && self.waiters.lock().has_older_due(lock, ticket) {
+            return Err(WaitReason::Turn(lock));
+        }
+        Ok(())
+    }
+
+    /// Calls `attempt` until it succeeds or `timeout` has passed. In between, it blocks the thread
+    /// in the queue for the reason that `attempt` has given.
+    pub fn block_until<T>(
+        self: &Arc<Self>,
+        timeout: Duration,
+        mut attempt: impl FnMut() -> Result<T, WaitReason>,
+    ) -> Option<T> {
+        let mut waiting = None;
+        loop {
+            let tried_at = self.version();
+            let reason = match attempt() {
+                Ok(result) => return Some(result),
+                Err(reason) => reason,
+            };
+            let (ticket, since) =
+                *waiting.get_or_insert_with(|| (self.new_ticket(), Instant::now()));
+            let time_left = timeout.checked_sub(since.elapsed())?;
+            self.join(reason, ticket, tried_at).block_for(time_left);
+        }
+    }
+
+    /// Returns a place that is ready after the next `wake_all`, if not before.
+    pub fn next_change(self: &Arc<Self>) -> Place {
+        self.join(WaitReason::AnyChange, self.new_ticket(), self.version())
     }
 
     /// Returns whether any request waits for `reason`.
@@ -261,14 +291,14 @@ mod tests {
         let [oldest, older, newer] = [(); 3].map(|()| queues.new_ticket());
         let waiting = queues.join(LOCKED, older, queues.version());
         queues.wake(LOCKED);
-        assert!(queues.is_turn_of(oldest, LOCK));
-        assert!(!queues.is_turn_of(newer, LOCK));
-        assert!(queues.is_turn_of(newer, Lock::Library));
+        assert_eq!(queues.check_turn(oldest, LOCK), Ok(()));
+        assert_eq!(queues.check_turn(newer, LOCK), Err(WaitReason::Turn(LOCK)));
+        assert_eq!(queues.check_turn(newer, Lock::Library), Ok(()));
 
         let mut behind = queues.join(WaitReason::Turn(LOCK), newer, queues.version());
         assert!(!is_ready(&mut behind, Waker::noop()));
         drop(waiting);
         assert!(is_ready(&mut behind, Waker::noop()));
-        assert!(queues.is_turn_of(Ticket::NEWEST, LOCK));
+        assert_eq!(queues.check_turn(Ticket::NEWEST, LOCK), Ok(()));
     }
 }

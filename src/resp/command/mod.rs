@@ -73,6 +73,12 @@ impl CommandSpec {
         if self.arity < 0 { arg_count >= arity } else { arg_count == arity }
     }
 
+    /// Returns whether the keys at fixed positions are exactly one.
+    #[inline]
+    pub fn has_one_key(&self) -> bool {
+        self.key_range.is_some_and(|keys| keys.first as i32 == keys.last)
+    }
+
     /// Returns whether it may lock slots besides that of its keys, and so needs the multi-slot lock
     /// inside a transaction or a script.
     pub fn may_span_slots(&self) -> bool {
