@@ -13,7 +13,7 @@ use std::time::Duration;
 use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
 
-use super::client::Client;
+use super::client::{BlockedGuard, Client};
 use crate::config::SharedSettings;
 use crate::observe::{Call, CallCounts, Stats};
 use crate::resp::{CommandSpec, Error, OwnedArgs, Protocol, Reply, Result, WaitReason};
@@ -99,7 +99,9 @@ pub struct BlockedRequest {
 }
 
 enum State {
-    Waiting,
+    Waiting {
+        _counted: BlockedGuard,
+    },
     /// The request has run under the slot's lock, and its reply must wait for the unlock, since
     /// only then has the write that served it been committed.
     Served(Result<Reply>),
@@ -116,10 +118,10 @@ impl Blocked {
         }
         Blocked {
             slot,
+            state: Mutex::new(State::Waiting { _counted: request.client.count_as_blocked() }),
             request,
             retry_after: AtomicU64::new(block.retry_after.0),
             block,
-            state: Mutex::new(State::Waiting),
             needs_recheck: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         }
@@ -136,13 +138,13 @@ impl Blocked {
     }
 
     pub fn is_waiting(&self) -> bool {
-        matches!(*self.state.lock(), State::Waiting)
+        matches!(*self.state.lock(), State::Waiting { .. })
     }
 
     /// Runs `work` unless the wait has ended, and keeps it from ending meanwhile.
     pub fn while_waiting<R>(&self, work: impl FnOnce() -> R) -> Option<R> {
         let state = self.state.lock();
-        matches!(*state, State::Waiting).then(work)
+        matches!(*state, State::Waiting { .. }).then(work)
     }
 
     /// Returns for how long the connection may sleep, unless it is woken. A request that
@@ -254,7 +256,7 @@ impl Blocked {
         attempt: impl FnOnce() -> Option<Result<Reply>>,
     ) -> Option<bool> {
         let mut state = self.state.lock();
-        if !matches!(*state, State::Waiting) {
+        if !matches!(*state, State::Waiting { .. }) {
             return None;
         }
         let started = Ticks::now();

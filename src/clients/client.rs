@@ -68,6 +68,17 @@ pub(super) struct Shared {
     pub mailbox_limit_bytes: AtomicUsize,
     /// The memory of the clients whose sockets are full.
     pub stuck_bytes: AtomicUsize,
+    /// The number of `BlockedGuard`s.
+    pub blocked_clients: AtomicUsize,
+}
+
+/// Counts its client in INFO's `blocked_clients` until it is dropped.
+pub struct BlockedGuard(Arc<Shared>);
+
+impl Drop for BlockedGuard {
+    fn drop(&mut self) {
+        self.0.blocked_clients.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 /// A connection's state for CLIENT LIST, as of the end of its last batch of requests.
@@ -105,7 +116,7 @@ pub struct Details {
 
 impl Details {
     /// Returns whether the client is blocked by WAIT or by a pause, rather than on a key.
-    pub(super) fn is_waiting(&self) -> bool {
+    fn is_waiting(&self) -> bool {
         self.is_paused || self.unblock.as_ref().is_some_and(|interrupt| !interrupt.is_closed())
     }
 
@@ -222,6 +233,11 @@ impl Client {
         if needs_waking {
             self.waker.wake();
         }
+    }
+
+    pub fn count_as_blocked(&self) -> BlockedGuard {
+        self.shared.blocked_clients.fetch_add(1, Ordering::Relaxed);
+        BlockedGuard(self.shared.clone())
     }
 
     /// Returns its latest request that blocked on a key. That wait may have ended.

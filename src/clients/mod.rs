@@ -14,6 +14,7 @@ mod kind;
 mod limits;
 mod mailbox;
 mod maxclients;
+mod memory;
 mod monitors;
 mod output;
 mod pause;
@@ -37,12 +38,15 @@ pub use self::kind::{ClientKind, FollowedKey, ImportRequest, SyncCommand, SyncRe
 pub use self::limits::SWEEP_INTERVAL;
 pub use self::mailbox::Mail;
 pub use self::maxclients::fit_maxclients;
+pub use self::memory::ClientMemory;
 pub use self::monitors::Monitors;
 pub use self::pause::Pause;
 pub use self::registry::Clients;
 pub use self::session::{Modes, ReplyMode, Session};
 pub use self::shutdown::{ShutdownRequest, ShutdownRequests};
-pub use self::slow_pool::{Permit, SPARE_THREADS_PER_WORKER, SlowPool, check_scratch_fits, is_enough};
+pub use self::slow_pool::{
+    Permit, SPARE_THREADS_PER_WORKER, SlowPool, check_scratch_fits, is_enough,
+};
 pub use self::subscriptions::ChannelKind;
 pub use self::tracker::Tracker;
 pub use self::tracking::{Caching, Tracking, TrackingMode};

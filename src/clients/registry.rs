@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use dashmap::DashMap;
+use parking_lot::Mutex;
 
 use super::client::{Client, ClientId, Shared};
+use super::memory::ClientMemory;
 use super::views::Views;
-use crate::config::Settings;
 use crate::util::log_throttle::LogThrottle;
 
 /// All connections of a node.
@@ -20,10 +21,11 @@ pub struct Clients {
     pub(super) eviction_log: LogThrottle,
     pub query_limit_log: LogThrottle,
     pub argument_limit_log: LogThrottle,
-    all: DashMap<ClientId, Arc<Client>>,
+    pub(super) all: DashMap<ClientId, Arc<Client>>,
     last_id: AtomicU64,
     pub(super) shared: Arc<Shared>,
     pub views: Views,
+    pub(super) last_memory: Mutex<Option<ClientMemory>>,
 }
 
 impl Clients {
@@ -79,11 +81,7 @@ impl Clients {
 
     /// Returns the number of clients that are blocked on keys, by WAIT or by a pause.
     pub fn count_blocked(&self) -> usize {
-        let is_blocked = |client: &Client| {
-            client.blocked().is_some_and(|blocked| blocked.is_waiting())
-                || client.details.lock().is_waiting()
-        };
-        self.select(|_| true).iter().filter(|client| is_blocked(client)).count()
+        self.shared.blocked_clients.load(Ordering::Relaxed)
     }
 
     /// Returns all clients, oldest first.
@@ -97,34 +95,5 @@ impl Clients {
     /// list.
     pub(super) fn select(&self, test: impl Fn(&Client) -> bool) -> Vec<Arc<Client>> {
         self.all.iter().filter(|client| test(client)).map(|client| client.clone()).collect()
-    }
-
-    /// Returns the memory of all clients, and the part of it that must not cause keys to be
-    /// evicted.
-    ///
-    /// That part is the output that each eviction may add to (invalidations and keyspace events),
-    /// and the memory that `maxmemory-clients` is about to free by closing clients.
-    pub fn memory_bytes(&self, settings: &Settings) -> (usize, usize) {
-        let events = &settings.notify_keyspace_events;
-        let notifies_evictions = events.contains('e') && events.contains(['K', 'E']);
-        let mut total = 0;
-        let mut grown_by_eviction = 0;
-        let mut closable = 0;
-        for client in &self.all {
-            let input = client.input_memory_bytes();
-            let output = client.output_memory_bytes();
-            let details = client.details.lock();
-            let is_told_of_evictions =
-                client.expects_invalidations() || (notifies_evictions && details.is_subscriber());
-            let growing_output = if is_told_of_evictions { output } else { 0 };
-            total += input + output;
-            grown_by_eviction += growing_output;
-            if !details.is_exempt_from_eviction() {
-                closable += input + output - growing_output;
-            }
-        }
-        let excess =
-            settings.client_memory_limit().map_or(0, |limit| closable.saturating_sub(limit));
-        (total, grown_by_eviction + excess)
     }
 }

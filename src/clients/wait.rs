@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::blocking::Blocked;
+use super::client::BlockedGuard;
 use crate::resp::{Reply, Result, WaitReason};
 use crate::store::Waiter;
 use crate::util::time::Moment;
@@ -27,8 +28,8 @@ pub enum Wait {
         reason: WaitReason,
         /// The time at which it was first parked for this reason.
         since: Moment,
-        /// Whether clients were paused at its last try.
-        is_paused: bool,
+        /// It is set if clients were paused at its last try.
+        paused: Option<BlockedGuard>,
     },
 }
 
@@ -69,7 +70,7 @@ impl Wait {
 
     /// Returns whether the next request waits for a pause to end.
     pub fn is_paused(&self) -> bool {
-        matches!(self, Wait::Parked { is_paused: true, .. })
+        matches!(self, Wait::Parked { paused: Some(_), .. })
     }
 
     /// Returns since when the next request has been parked for `wanted`, if it is.

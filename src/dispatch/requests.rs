@@ -263,10 +263,14 @@ impl Dispatcher {
 fn park(node: &Node, session: &mut Session, reason: WaitReason) -> Flow {
     let flow = if reason == WaitReason::OtherWorkers { Flow::CatchUp } else { Flow::Park };
     session.request.ticket.or_new(&node.store.waits);
-    session.wait = Wait::Parked {
-        reason,
-        since: session.wait.parked_since(reason).unwrap_or_else(Moment::now),
-        is_paused: flow == Flow::Park && node.store.state().intersects(NodeState::PAUSES),
+    let since = session.wait.parked_since(reason).unwrap_or_else(Moment::now);
+    let is_paused = flow == Flow::Park && node.store.state().intersects(NodeState::PAUSES);
+    // It must not be counted twice, even for a moment.
+    let paused = match std::mem::replace(&mut session.wait, Wait::None) {
+        _ if !is_paused => None,
+        Wait::Parked { paused: Some(counted), .. } => Some(counted),
+        _ => Some(session.client.count_as_blocked()),
     };
+    session.wait = Wait::Parked { reason, since, paused };
     flow
 }

@@ -36,7 +36,9 @@ impl Path {
 
     fn require(self, work: SlowWork) -> Result {
         match self {
-            Path::Slow { reserved_bytes } if is_enough(reserved_bytes, work.scratch_bytes) => Ok(()),
+            Path::Slow { reserved_bytes } if is_enough(reserved_bytes, work.scratch_bytes) => {
+                Ok(())
+            }
             _ => Err(Error::Slow(work)),
         }
     }

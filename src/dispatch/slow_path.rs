@@ -161,7 +161,10 @@ impl SlotCall<'_> {
         // say so.
         let slot = first_key.map_or(Slot::FIRST, Slot::of_key);
         if work.writes {
-            store.waits.check_turn(session.request.ticket, Lock::Slot(slot)).map_err(Error::Wait)?;
+            store
+                .waits
+                .check_turn(session.request.ticket, Lock::Slot(slot))
+                .map_err(Error::Wait)?;
         }
         // Looking up very many keys in another request's lock would hold up the slot.
         let db = if args.len() > QUICK_ELEMENTS {

@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Eviction;
+use crate::clients::ClientMemory;
 use crate::config::Policy;
-use crate::store::FeedMemory;
-use crate::store::Store;
+use crate::store::{FeedMemory, Store};
 
 /// The node's memory in bytes, by use.
 pub struct Footprint {
@@ -75,7 +75,7 @@ impl Overhead {
 impl Eviction {
     pub fn footprint(&self) -> Footprint {
         let dataset = self.store.totals().bytes;
-        let overhead = self.measure_overhead();
+        let overhead = self.measure_overhead(self.clients.recent_memory(&self.settings.get()));
         let used = dataset + overhead.total();
         let peak = self.peak_bytes.fetch_max(used, Relaxed).max(used);
         Footprint { dataset, overhead, peak }
@@ -83,16 +83,14 @@ impl Eviction {
 
     /// Measures the overhead, and gives it to the store. Eviction goes by the latest measurement,
     /// and so agrees with what INFO has just said.
-    pub(super) fn measure_overhead(&self) -> Overhead {
+    pub(super) fn measure_overhead(&self, clients: ClientMemory) -> Overhead {
         let store = &self.store;
         let FeedMemory { backlog, replicas, aof_buffer } = store.feed.memory_bytes();
         let functions = self.scripts.library_source_bytes();
         let copies = store.copies.cache.lock().memory_bytes();
-        let settings = self.settings.get();
-        let (clients, clients_uncounted) = self.clients.memory_bytes(&settings);
         let overhead = Overhead {
-            clients: clients as u64,
-            clients_uncounted: clients_uncounted as u64,
+            clients: clients.total_bytes as u64,
+            clients_uncounted: clients.uncounted_bytes as u64,
             copies: copies as u64,
             tracking: store.client_caches.memory_bytes() as u64,
             refills: store.refill_bytes() as u64,

@@ -80,7 +80,7 @@ impl WaitQueues {
         Version(self.version.load(SeqCst))
     }
 
-    fn new_ticket(&self) -> Ticket {
+    pub fn new_ticket(&self) -> Ticket {
         Ticket(self.tickets.fetch_add(1, Relaxed))
     }
 

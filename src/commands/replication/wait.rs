@@ -76,7 +76,9 @@ fn wait_for(ctx: &mut NodeCtx, wanted: WantedAcks, deadline: UnixMillis) -> Resu
     let mut role = node.cluster.desired_role();
     let mut settings = node.settings.subscribe();
     let mut reply = Reply::new(ctx.reply.protocol);
+    let counted = ctx.session.client.count_as_blocked();
     ctx.session.wait = Wait::for_reply(async move {
+        let _counted = counted;
         let demoted = async { role.wait_for(|role| role.primary.is_some()).await.is_ok() };
         let turned_off = async { settings.wait_for(|new| !new.appendonly).await.is_ok() };
         tokio::select! {
