@@ -117,6 +117,9 @@ fn reason_to_wait<'k>(
     if routing.is_blocked {
         return None;
     }
+    if routing.is_transaction_or_script && db.is_draining() {
+        return Some(WaitReason::SlotMove(db.slot()));
+    }
     let may_write = routing.flags.intersects(Flags::WRITE | Flags::MAY_WRITE);
     if may_write
         && (db.store().throttles_write(db.slot()) || db.outruns_migration_buffer(routing.request))

@@ -175,6 +175,9 @@ impl SlotCall<'_> {
         if first_key.is_some_and(|key| db.is_locked(key)) {
             return Err(Error::Wait(WaitReason::Keys(slot)));
         }
+        if work.writes && db.is_draining() {
+            return Err(Error::Wait(WaitReason::SlotMove(slot)));
+        }
         if work.writes && !db.can_run_unlocked() {
             return Err(Error::Wait(WaitReason::WholeSlot(slot)));
         }

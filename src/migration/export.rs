@@ -33,6 +33,8 @@ pub const MAX_THREADS: usize = 8;
 const BATCH_BYTES: u64 = 128 * 1024;
 /// The longest expected pause that is kept. More may be written between the last round and the pause.
 const MAX_PAUSE: Duration = Duration::from_millis(15);
+/// The number of times that busy slots may keep the pause off, before they are drained.
+const MAX_FAILED_PAUSES: u32 = 3;
 /// The run time of the writes sent between views, at which the next view waits for the target to
 /// catch up. Socket buffers could otherwise hold minutes of work.
 const MAX_UNCONFIRMED_RUN_TIME: Duration = Duration::from_secs(1);
@@ -79,6 +81,7 @@ pub async fn start(migration: Arc<Migration>, slot_move: SlotMove, mut stop: wat
             slot_move: &slot_move,
             buffer: Arc::default(),
             paused_at: None,
+            failed_pauses: 0,
         };
         let run = async {
             export(&mut slots, target).await?;
@@ -233,6 +236,7 @@ struct ExportedSlots<'t> {
     slot_move: &'t SlotMove,
     buffer: Arc<MigrationBuffer>,
     paused_at: Option<Instant>,
+    failed_pauses: u32,
 }
 
 impl ExportedSlots<'_> {
@@ -240,7 +244,8 @@ impl ExportedSlots<'_> {
     /// MIGRATE, or has keys with copies still on lease.
     ///
     /// It first waits for `busy_slot`, with no slot paused, and keeps it. Otherwise the next of the
-    /// requests that queue for that slot would take it.
+    /// requests that queue for that slot would take it. Several busy slots could still take turns
+    /// to keep the pause off, so after a few failures each one that it has waited for is drained.
     fn pause(&mut self, busy_slot: Option<Slot>) -> Result<(), Slot> {
         let store = &self.migration.store;
         let others = self.slot_move.slots.iter().filter(|&slot| Some(slot) != busy_slot);
@@ -249,12 +254,17 @@ impl ExportedSlots<'_> {
         for slot in busy_slot.into_iter().chain(others) {
             let locked = if Some(slot) == busy_slot {
                 self.buffer.set_pace(pacing::AWAITING_SLOT);
-                Some(store.lock(slot, UnixMillis::now()))
+                let mut db = store.lock(slot, UnixMillis::now());
+                if self.failed_pauses >= MAX_FAILED_PAUSES {
+                    db.start_draining(&self.buffer);
+                }
+                Some(db)
             } else {
                 store.lock_within(slot, UnixMillis::now(), BRIEF)
             };
             let Some(mut db) = locked.filter(|db| !db.has_locked_keys() && db.recall_all()) else {
                 self.resume(paused.into_iter());
+                self.failed_pauses += 1;
                 return Err(slot);
             };
             db.set_paused(&self.buffer, true);

@@ -43,6 +43,8 @@ pub(super) struct SlotMigration {
     buffer: Arc<MigrationBuffer>,
     /// Whether the slot is being handed over, so that no command may use it.
     is_paused: bool,
+    /// Whether scripts, transactions and slow writes must wait, so that the slot can be paused.
+    is_draining: bool,
     /// The bytes that the slot has added to the buffer since a writer was last charged.
     uncharged_bytes: Cell<u64>,
 }
@@ -109,8 +111,12 @@ impl SlotMigration {
 impl SlotGuard<'_> {
     /// Starts buffering this slot's writes for a move, in place of any earlier buffer.
     pub fn attach_migration_buffer(&mut self, buffer: &Arc<MigrationBuffer>) {
-        let migration =
-            SlotMigration { buffer: buffer.clone(), is_paused: false, uncharged_bytes: 0.into() };
+        let migration = SlotMigration {
+            buffer: buffer.clone(),
+            is_paused: false,
+            is_draining: false,
+            uncharged_bytes: 0.into(),
+        };
         self.wake_if_paused();
         self.change_side_tables(|tables| tables.migration = Some(migration));
     }
@@ -127,18 +133,26 @@ impl SlotGuard<'_> {
     /// happens in the middle of a script.
     pub fn set_paused(&mut self, buffer: &Arc<MigrationBuffer>, is_paused: bool) {
         self.wake_if_paused();
-        let migration =
-            self.contents.side_tables.as_mut().and_then(|tables| tables.migration.as_mut());
-        if let Some(migration) = migration
-            && Arc::ptr_eq(&migration.buffer, buffer)
-        {
+        if let Some(migration) = self.migration_with(buffer) {
             migration.is_paused = is_paused;
         }
     }
 
-    /// Wakes the requests that wait for a paused slot. They try again once it is unlocked.
+    /// Makes the requests that may hold the slot for long wait, until the move is over.
+    pub fn start_draining(&mut self, buffer: &Arc<MigrationBuffer>) {
+        if let Some(migration) = self.migration_with(buffer) {
+            migration.is_draining = true;
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.migration().is_some_and(|migration| migration.is_draining)
+    }
+
+    /// Wakes the requests that wait for a paused or draining slot. They try again once it is
+    /// unlocked.
     fn wake_if_paused(&self) {
-        if self.is_paused() {
+        if self.is_paused() || self.is_draining() {
             self.store.waits.wake(WaitReason::SlotMove(self.slot));
         }
     }
@@ -180,6 +194,12 @@ impl SlotGuard<'_> {
 
     fn writer(&self, request: Option<&CommandSpec>) -> Writer {
         Writer::new(self.slot, request.map_or(0, |command| command.id))
+    }
+
+    /// Returns the slot's part in a move, unless another buffer has replaced `buffer`.
+    fn migration_with(&mut self, buffer: &Arc<MigrationBuffer>) -> Option<&mut SlotMigration> {
+        let migration = self.contents.side_tables.as_mut()?.migration.as_mut();
+        migration.filter(|migration| Arc::ptr_eq(&migration.buffer, buffer))
     }
 
     #[inline]

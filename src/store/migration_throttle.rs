@@ -13,8 +13,10 @@ use std::time::{Duration, Instant};
 
 use crate::slot::Slot;
 
-/// The number of accounts. Writers beyond it share them.
-const ACCOUNTS: usize = 512;
+/// The numbers of accounts in the rows of a count-min sketch. Writers share accounts, which bounds
+/// what very many of them can overdraw. Each has one in both rows and is judged by the better one,
+/// so a cheap writer is hardly ever taken for a costly one. The numbers are primes.
+const ROWS: [usize; 2] = [503, 509];
 
 /// The writes of one command to one slot. Connections do not tell writers apart, since a client's
 /// pool sends both its cheap and its costly writes over each of them.
@@ -23,8 +25,7 @@ pub struct Writer(usize);
 
 impl Writer {
     pub fn new(slot: Slot, command_id: usize) -> Writer {
-        // The factor keeps neighbouring commands in neighbouring slots apart.
-        Writer((slot.index() * 197 + command_id) % ACCOUNTS)
+        Writer(command_id * Slot::COUNT + slot.index())
     }
 }
 
@@ -58,7 +59,7 @@ pub struct Pace {
 
 /// What each writer has cost, and what all are allowed.
 pub struct Throttle {
-    costs_in_nanos: Box<[u64; ACCOUNTS]>,
+    costs_in_nanos: [Vec<u64>; 2],
     total: Duration,
     pace: Pace,
     pace_set_at: Instant,
@@ -69,7 +70,7 @@ pub struct Throttle {
 impl Throttle {
     pub fn new(pace: Pace, now: Instant) -> Throttle {
         Throttle {
-            costs_in_nanos: Box::new([0; ACCOUNTS]),
+            costs_in_nanos: ROWS.map(|accounts| vec![0; accounts]),
             total: Duration::ZERO,
             pace,
             pace_set_at: now,
@@ -84,9 +85,11 @@ impl Throttle {
         self.pace_set_at = now;
     }
 
-    pub fn charge(&mut self, Writer(account): Writer, write: WriteVolume) {
+    pub fn charge(&mut self, Writer(writer): Writer, write: WriteVolume) {
         let cost = write.cost(self.pace.time_per_kb);
-        self.costs_in_nanos[account] += cost.as_nanos() as u64;
+        for (row, accounts) in self.costs_in_nanos.iter_mut().zip(ROWS) {
+            row[writer % accounts] += cost.as_nanos() as u64;
+        }
         self.total += cost;
     }
 
@@ -107,9 +110,12 @@ impl Throttle {
     }
 
     /// Returns what the total would be if nobody had cost more than this writer.
-    fn total_up_to(&self, Writer(account): Writer) -> Duration {
-        let own = self.costs_in_nanos[account];
-        Duration::from_nanos(self.costs_in_nanos.iter().map(|&cost| cost.min(own)).sum())
+    fn total_up_to(&self, Writer(writer): Writer) -> Duration {
+        let [first, second] = self.costs_in_nanos.each_ref().map(|row| {
+            let own = row[writer % row.len()];
+            row.iter().map(|&cost| cost.min(own)).sum::<u64>()
+        });
+        Duration::from_nanos(first.min(second))
     }
 }
 
@@ -154,6 +160,15 @@ mod tests {
         }
         assert_eq!(admitted, [5, 5, 1000]);
         assert_eq!([slow, bulky, cheap].map(|it| throttle.is_heavy(it)), [true, true, false]);
+    }
+
+    #[test]
+    fn a_costly_writer_delays_no_writer_in_another_slot() {
+        let start = Instant::now();
+        let mut throttle = Throttle::new(HALF, start);
+        throttle.charge(Writer::new(Slot::FIRST, 7), running_for(millis(50)));
+        let writers = Slot::all().flat_map(|slot| (0..10).map(move |id| Writer::new(slot, id)));
+        assert_eq!(writers.filter(|&writer| throttle.delays(writer, start)).count(), 1);
     }
 
     #[test]

@@ -71,6 +71,41 @@ fn the_target_and_its_replica_end_equal_to_a_model_of_the_acknowledged_writes() 
     }
 }
 
+#[test]
+fn a_move_finishes_while_many_of_its_slots_run_long_scripts() {
+    let script = "#!lua\nfor _ = 1, 3e6 do end return redis.call('INCR', KEYS[1])";
+    let cluster = Cluster::start(2);
+    let source = &cluster[0];
+    let is_moved = |key: &String| redis_protocol::redis_keyslot(key.as_bytes()) < 4000;
+    let keys: Vec<_> = (0..).map(|number| format!("k{number}")).filter(is_moved).take(8).collect();
+    let stop = StopFlag::default();
+    std::thread::scope(|threads| {
+        let stop = &stop;
+        let _stop = stop.set_on_drop();
+        let count_until_moved = |key: &str| {
+            let mut client = source.client();
+            let mut count = 0;
+            while !stop.is_set()
+                && let Reply::Integer(next) = client.call(&["EVAL", script, "1", key])
+            {
+                count = next;
+            }
+            count
+        };
+        let clients: Vec<_> =
+            keys.iter().map(|key| threads.spawn(move || count_until_moved(key))).collect();
+        for key in &keys {
+            wait_until("its script runs", || source.run(&format!("EXISTS {key}")).integer() == 1);
+        }
+        let target_id = cluster[1].run("CLUSTER MYID").text();
+        source.check(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 0 3999 NODE {target_id}"), "+OK");
+        assert_eq!(wait_for_end(source), "success");
+        for (key, client) in keys.iter().zip(clients) {
+            cluster[1].check(&format!("INCRBY {key} 0"), &format!(":{}", client.join().unwrap()));
+        }
+    });
+}
+
 /// Each of these requests is a few bytes, and takes the target as long as thousands of SETs.
 #[test]
 fn a_move_finishes_under_writes_that_take_long_to_apply() {
