@@ -33,6 +33,13 @@ const PATCHES: &[(&str, &str, &str)] = &[
         "int luaV_lessthan (",
         "#define l_strcmp(a, b) (count_work(L, (a)->tsv.len / BYTES_PER_STEP), l_strcmp(a, b))\n$0",
     ),
+    // So does arithmetic on a string.
+    (
+        "lvm.c",
+        "int luaV_tostring (",
+        "#define luaV_tonumber(value, n) (count_work(L, ttisstring(value) ? \
+         tsvalue(value)->len / BYTES_PER_STEP : 0), luaV_tonumber(value, n))\n$0",
+    ),
     // Whatever builds a string, such as `rep`, `format` or `gsub`, can be stopped every few KB.
     ("lauxlib.c", "if (emptybuffer(B))\n    adjuststack(B);", "check_work(B->L, 1); $0"),
     ("lstrlib.c", "while (n-- > 0)", "if (l > 0) $0"),

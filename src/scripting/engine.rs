@@ -9,6 +9,8 @@ use crate::resp::{Args, Protocol, Reply, ScriptKind};
 
 /// A full collection follows a run that leaves the interpreter this much above twice its live size.
 const MAX_GARBAGE_BYTES: usize = 4 << 20;
+const LIBRARY_IS_FULL: &str = "ERR The library's variables take all that script-max-memory allows. \
+    Raise that setting, or empty them with FUNCTION LOAD REPLACE";
 
 /// A Lua interpreter with the sandbox, the libraries and the `redis` table.
 pub struct Engine {
@@ -85,11 +87,11 @@ impl Engine {
             lua.push_registry(registry::GLOBALS);
             lua.set_globals();
             lua.memory().set_limit(memory_limit);
-            // A library that is full could still keep its arguments, so it is not called at all.
             if memory_limit == Some(0) {
+                // A library that is full could still keep its arguments, so it is not called at all.
                 lua.memory().exhaust();
-            }
-            if !lua.memory().is_exhausted() && lua.call(lua.top() - 2, Some(1)) {
+                write_error(lua, LIBRARY_IS_FULL.as_bytes(), false, reply);
+            } else if !lua.memory().is_exhausted() && lua.call(lua.top() - 2, Some(1)) {
                 // With no result, the handler is on top, and a function converts as nil does.
                 lua.truncate(lua.top().min(2));
                 write_result(lua, reply);

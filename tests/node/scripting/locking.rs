@@ -106,6 +106,7 @@ fn a_kill_reaches_a_script_inside_one_library_call() {
         "text:find(('a?'):rep(100) .. 'b')",
         "text:find('%bab')",
         "text:find('^[' .. ('b'):rep(1e6) .. 'a]*b')",
+        "local zeros = ('0'):rep(1e8) while true do local _ = zeros + 0 end",
         "table.insert({}, -2^31 + 1, 1)",
         "local t = {} for i = 1, 1e5 do t[i] = text end table.sort(t)",
         "cjson.encode_sparse_array(false, 0) cjson.encode({[4e8] = 1})",
