@@ -81,9 +81,14 @@ impl Eviction {
         Footprint { dataset, overhead, peak }
     }
 
+    /// Brings the overhead that eviction goes by up to date, with all that clients have sent.
+    pub fn update_overhead(&self) {
+        self.measure_overhead(self.clients.measure_memory(&self.settings.get()));
+    }
+
     /// Measures the overhead, and gives it to the store. Eviction goes by the latest measurement,
     /// and so agrees with what INFO has just said.
-    pub(super) fn measure_overhead(&self, clients: ClientMemory) -> Overhead {
+    fn measure_overhead(&self, clients: ClientMemory) -> Overhead {
         let store = &self.store;
         let FeedMemory { backlog, replicas, aof_buffer } = store.feed.memory_bytes();
         let functions = self.scripts.library_source_bytes();

@@ -106,7 +106,7 @@ impl Eviction {
                 if self.is_short_of_memory() { URGENT_CHECK_INTERVAL } else { CHECK_INTERVAL };
             if settings.maxmemory != 0 && measured.elapsed() >= interval {
                 self.make_headroom(&mut headroom, &settings);
-                self.measure_overhead(self.clients.measure_memory(&settings));
+                self.update_overhead();
                 self.watch_resident_memory(&settings);
                 measured = Instant::now();
             }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Eviction, EvictionOutcome};
 use crate::store::{EvictionConfig, Reservation};
 use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
 
 /// The longest that a reservation evicts for. The background thread does the rest.
 const TIME_LIMIT: Duration = Duration::from_secs(1);
@@ -17,7 +18,9 @@ impl Eviction {
         if !reservation.try_grow(bytes, &config) {
             return false;
         }
-        let outcome = self.pools.evict(&self.store, &config, TIME_LIMIT, UnixMillis::now());
+        let outcome = block_in_place_if(self.store.is_over_maxmemory(&config), || {
+            self.pools.evict(&self.store, &config, TIME_LIMIT, UnixMillis::now())
+        });
         outcome != EvictionOutcome::Exhausted
     }
 }

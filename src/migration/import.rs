@@ -162,7 +162,8 @@ fn payload_bytes(args: Args) -> u64 {
     if args.len() < 4 || !(args.is(0, "RESTORE") || args.is(0, "RESTORE-ASKING")) {
         return 0;
     }
-    rdb::estimate_value(args.paged(3), DecompressionLimit::UNLIMITED).unwrap_or(0)
+    rdb::estimate_value(args.paged(3), DecompressionLimit::UNLIMITED)
+        .map_or(0, |size| size.value_bytes)
 }
 
 /// An import that has been accepted.

@@ -16,22 +16,34 @@ const PENDING_ENTRY_BYTES: u64 = 64;
 /// How many times larger a packed collection may be as a table.
 const UNPACKING_FACTOR: u64 = 6;
 
-/// A walk over the strings of a payload.
-pub(super) struct Estimate<R> {
-    reader: Reader<R>,
+/// About how much memory decoding a payload takes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PayloadSize {
     /// The memory that the value keeps.
-    value_bytes: u64,
+    pub value_bytes: u64,
     /// The most that one string takes besides, in the copies that are made while it is read.
     scratch_bytes: u64,
 }
 
+impl PayloadSize {
+    pub fn peak_bytes(self) -> u64 {
+        self.value_bytes + self.scratch_bytes
+    }
+}
+
+/// A walk over the strings of a payload.
+pub(super) struct Estimate<R> {
+    reader: Reader<R>,
+    size: PayloadSize,
+}
+
 impl<R: BufRead> Estimate<R> {
     pub fn new(reader: Reader<R>) -> Estimate<R> {
-        Estimate { reader, value_bytes: 0, scratch_bytes: 0 }
+        Estimate { reader, size: PayloadSize::default() }
     }
 
     /// Returns the estimate for an RDB type and a value.
-    pub fn of_value(mut self) -> Result<u64, RdbError> {
+    pub fn of_value(mut self) -> Result<PayloadSize, RdbError> {
         match self.reader.byte()? {
             kind::STRING => drop(self.string()?),
             kind::LIST | kind::LIST_QUICKLIST | kind::SET => self.each(Self::element)?,
@@ -56,18 +68,18 @@ impl<R: BufRead> Estimate<R> {
             // The decoder refuses any other type at once.
             _ => {}
         }
-        Ok(self.value_bytes + self.scratch_bytes)
+        Ok(self.size)
     }
 
     /// Returns the estimate for the sources in a payload of FUNCTION DUMP.
-    pub fn of_libraries(mut self) -> Result<u64, RdbError> {
+    pub fn of_libraries(mut self) -> Result<PayloadSize, RdbError> {
         while !self.reader.is_at_end() {
             if self.reader.byte()? != kind::FUNCTION {
                 return Err(RdbError::NotFunction);
             }
             self.element()?;
         }
-        Ok(self.value_bytes + self.scratch_bytes)
+        Ok(self.size)
     }
 
     /// Reads a count, and calls `step` that many times.
@@ -100,7 +112,7 @@ impl<R: BufRead> Estimate<R> {
             }
         };
         self.reader.skip(stored_len)?;
-        self.value_bytes += len + STRING_OVERHEAD_BYTES;
+        self.size.value_bytes += len + STRING_OVERHEAD_BYTES;
         Ok(len)
     }
 
@@ -123,14 +135,14 @@ impl<R: BufRead> Estimate<R> {
         self.element()?;
         read_score(&mut self.reader)?;
         // The member has its score, and a place in the tree.
-        self.value_bytes += 2 * STRING_OVERHEAD_BYTES;
+        self.size.value_bytes += 2 * STRING_OVERHEAD_BYTES;
         Ok(())
     }
 
     fn packed_collection(&mut self) -> Result<(), RdbError> {
         let len = self.string()?;
         if len > Listpack::MAX_BYTES as u64 {
-            self.value_bytes += UNPACKING_FACTOR * len;
+            self.size.value_bytes += UNPACKING_FACTOR * len;
         }
         Ok(())
     }
@@ -158,11 +170,11 @@ impl<R: BufRead> Estimate<R> {
         // The ID and the time of delivery, and then the count of deliveries.
         self.reader.skip(16 + 8)?;
         self.reader.length()?;
-        self.value_bytes += PENDING_ENTRY_BYTES;
+        self.size.value_bytes += PENDING_ENTRY_BYTES;
         Ok(())
     }
 
     fn copy_twice(&mut self, len: u64) {
-        self.scratch_bytes = self.scratch_bytes.max(len.saturating_mul(2));
+        self.size.scratch_bytes = self.size.scratch_bytes.max(len.saturating_mul(2));
     }
 }

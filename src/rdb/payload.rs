@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
-use super::estimate::Estimate;
+use super::estimate::{Estimate, PayloadSize};
 use super::read::{DecompressionLimit, RdbError, Reader, Reserve};
 use super::source::Source;
 use super::write::Writer;
@@ -55,7 +55,7 @@ pub fn restore(
 pub fn estimate_value(
     payload: PagedBytes<'_>,
     decompression: DecompressionLimit,
-) -> Result<u64, RdbError> {
+) -> Result<PayloadSize, RdbError> {
     let reader = Reader::new(check_footer(payload)?, EncodingLimits::default(), decompression);
     Estimate::new(reader).of_value()
 }
@@ -141,7 +141,7 @@ pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, RdbErr
 }
 
 /// Returns about how much memory [`restore_libraries`] would take, without decoding anything.
-pub fn estimate_libraries(payload: PagedBytes<'_>) -> Result<u64, RdbError> {
+pub fn estimate_libraries(payload: PagedBytes<'_>) -> Result<PayloadSize, RdbError> {
     Estimate::new(library_reader(payload)?).of_libraries()
 }
 
@@ -281,7 +281,7 @@ mod tests {
                 let payload = dump(&Entry::with_object(b"k", value, None));
                 let unlimited = DecompressionLimit::UNLIMITED;
                 let entry = restore(payload.as_paged(), b"k", limits, unlimited).unwrap();
-                let estimate = estimate_value(payload.as_paged(), unlimited).unwrap();
+                let estimate = estimate_value(payload.as_paged(), unlimited).unwrap().peak_bytes();
                 let ratio = estimate as f64 / entry.memory_bytes() as f64;
                 assert!((0.7..1.5).contains(&ratio), "{} {width}: {ratio}", entry.type_name());
             }

@@ -115,6 +115,11 @@ impl SlotCounters {
 }
 
 impl Totals {
+    /// Estimates the bytes of the keys without a deadline, from the mean size of all.
+    pub fn persistent_bytes(self) -> u64 {
+        self.bytes.saturating_sub(self.bytes / self.keys.max(1) * self.expiring)
+    }
+
     pub(super) fn only_bytes(self) -> Totals {
         Totals { bytes: self.bytes, ..Totals::default() }
     }

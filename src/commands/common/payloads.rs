@@ -6,6 +6,9 @@ use crate::store::{EvictionConfig, Reservation};
 /// Reserves the memory that a payload is about to be decoded into, and returns whether it fits. It
 /// may block. The command must have released its locks.
 pub fn reserve_for_payload(ctx: &NodeCtx, reservation: &Reservation, bytes: u64) -> bool {
+    // The request itself takes room too. If that were found out only later, every key might be
+    // evicted for a value that then does not fit.
+    ctx.node.eviction.update_overhead();
     if ctx.nested {
         // A transaction or a script keeps its locks, so it leaves the evicting to others.
         return reservation.try_grow(bytes, &EvictionConfig::of(&ctx.session.settings));

@@ -106,13 +106,7 @@ pub(super) fn finish_restore(
             return Err(Error::new("the source of the key has left"));
         }
         check_vacant(db, key, options.replace)?;
-        let format = if options.absolute_ttl { ExpireFormat::PxAt } else { ExpireFormat::Px };
-        let deadline = match args.integer(2)? {
-            ..0 => return Err(Error::new("Invalid TTL value, must be >= 0")),
-            0 => None,
-            // A TTL that overflows is capped, so that a key with a far deadline can still move.
-            ttl => Some(format.deadline(ttl, db.now()).unwrap_or(UnixMillis(i64::MAX as u64))),
-        };
+        let deadline = parse_deadline(args, &options, db.now())?;
         let mut entry = decoded?;
         if deadline.is_some_and(|deadline| db.is_past(deadline)) {
             db.delete(key);
@@ -209,18 +203,24 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<(Decoded, Option<Reservation>
     // Evicting and slow decoding would be wasted on a request that is then refused or redirected,
     // or that must wait and run again.
     let slot = ctx.lock_key_slot(args)?.expect("RESTORE has a key");
-    let reservation = admit_value(ctx, slot, key, parse_options(args)?.replace)?;
-    let bytes = match block_in_place(|| rdb::estimate_value(payload, allowed)) {
-        Ok(bytes) => bytes,
+    let options = parse_options(args)?;
+    let reservation = admit_value(ctx, slot, key, options.replace)?;
+    let deadline = parse_deadline(args, &options, ctx.locks.now())?;
+    let size = match block_in_place(|| rdb::estimate_value(payload, allowed)) {
+        Ok(size) => size,
         Err(damage) => return Ok((Err(damage), None)),
     };
+    if deadline.is_some_and(|deadline| deadline <= ctx.locks.now()) {
+        // The value will not be stored, so an empty one stands in for it.
+        return Ok((Ok(Entry::with_string(key, PagedBytes::EMPTY, None)), None));
+    }
     // What cannot fit is refused before it waits for its turn.
-    if !reservation.can_grow(bytes, &EvictionConfig::of(&ctx.session.settings)) {
+    if !reservation.can_grow(size.value_bytes, &EvictionConfig::of(&ctx.session.settings)) {
         return Ok((Err(RdbError::OutOfMemory), None));
     }
-    let _permit = ctx.reserve_scratch(bytes as usize)?;
+    let _permit = ctx.reserve_scratch(size.peak_bytes() as usize)?;
     let decoded = block_in_place(|| {
-        if !reserve_for_payload(ctx, &reservation, bytes) {
+        if !reserve_for_payload(ctx, &reservation, size.value_bytes) {
             return Err(RdbError::OutOfMemory);
         }
         rdb::restore(payload, key, limits, allowed)
@@ -236,6 +236,21 @@ pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Opti
     }
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
     Some(block_in_place_if(is_slow, || rdb::dump(entry)))
+}
+
+/// Returns the deadline that the TTL at position 2 gives.
+fn parse_deadline(
+    args: Args,
+    options: &RestoreOptions,
+    now: UnixMillis,
+) -> Result<Option<UnixMillis>> {
+    let format = if options.absolute_ttl { ExpireFormat::PxAt } else { ExpireFormat::Px };
+    match args.integer(2)? {
+        ..0 => Err(Error::new("Invalid TTL value, must be >= 0")),
+        0 => Ok(None),
+        // A TTL that overflows is capped, so that a key with a far deadline can still move.
+        ttl => Ok(Some(format.deadline(ttl, now).unwrap_or(UnixMillis(i64::MAX as u64)))),
+    }
 }
 
 fn parse_options(args: Args) -> Result<RestoreOptions> {

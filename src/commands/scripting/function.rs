@@ -186,7 +186,7 @@ fn reserve_for_libraries(ctx: &NodeCtx, payload: PagedBytes) -> Result<Reservati
         return Ok(reservation);
     }
     // Each library keeps a copy of the source that it is compiled from.
-    let bytes = 2 * rdb::estimate_libraries(payload)?;
+    let bytes = 2 * rdb::estimate_libraries(payload)?.value_bytes;
     if !block_in_place(|| reserve_for_payload(ctx, &reservation, bytes)) {
         return Err(Error::coded("OOM", "the libraries do not fit under 'maxmemory'"));
     }

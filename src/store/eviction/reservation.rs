@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{EvictionConfig, EvictionState};
 use crate::config::Policy;
+use crate::slot::Slot;
 use crate::store::Store;
 
 /// Some bytes that count as used until this is dropped.
@@ -16,8 +17,8 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// Starts with no bytes. With `may_evict`, the memory of the keys counts as room, unless the
-    /// policy evicts nothing.
+    /// Starts with no bytes. With `may_evict`, the memory of the keys that the policy may evict
+    /// counts as room.
     pub fn new(store: Arc<Store>, may_evict: bool) -> Reservation {
         Reservation { store, bytes: AtomicU64::new(0), may_evict }
     }
@@ -44,9 +45,15 @@ impl Reservation {
         if self.store.has_room_for(bytes, config) {
             return true;
         }
+        let kept_bytes = match config.policy {
+            Policy::AllKeys(_) if self.may_evict => 0,
+            Policy::Volatile(_) if self.may_evict => {
+                Slot::all().map(|slot| self.store.slot_totals(slot).persistent_bytes()).sum()
+            }
+            _ => return false,
+        };
         let unevictable = self.store.eviction.overhead_bytes.load(Relaxed) + all_reserved;
-        let can_evict = self.may_evict && config.policy != Policy::NoEviction;
-        can_evict && unevictable.saturating_add(bytes) <= config.bytes
+        (unevictable + kept_bytes).saturating_add(bytes) <= config.bytes
     }
 }
 

@@ -61,6 +61,38 @@ fn a_payload_that_cannot_fit_is_refused_unexpanded_and_evicts_nothing() {
 }
 
 #[test]
+fn a_payload_that_will_not_be_stored_evicts_nothing() {
+    let node = Node::solo_with(&["--maxmemory", "60mb", "--maxmemory-policy", "volatile-lru"]);
+    let client = &mut node.client();
+    for number in 0..50 {
+        client.check(&format!("SETRANGE old{number} 999999 x"), ":1000000");
+    }
+    for number in 0..25 {
+        client.check(&format!("EXPIRE old{number} 1000"), ":1");
+    }
+    assert_eq!(restore(client, "k", &payload(&[STRING, &compressed(40)])), NO_ROOM);
+    let fitting = payload(&[STRING, &compressed(20)]);
+    let refusal = client.call(&[&b"RESTORE"[..], b"k", b"-1", &fitting]);
+    assert_eq!(refusal.to_string(), "-ERR Invalid TTL value, must be >= 0");
+    let expired = client.call(&[&b"RESTORE"[..], b"k", b"1", &fitting, b"ABSTTL"]);
+    assert_eq!(expired.to_string(), "+OK");
+    client.check("DBSIZE", ":50");
+    assert_eq!(restore(client, "k", &fitting), "+OK");
+}
+
+#[test]
+fn the_copies_that_decoding_makes_of_a_huge_element_evict_nothing() {
+    let node = Node::solo_with(&["--maxmemory", "60mb", "--maxmemory-policy", "allkeys-lru"]);
+    let client = &mut node.client();
+    for number in 0..30 {
+        client.check(&format!("SETRANGE old{number} 999999 x"), ":1000000");
+    }
+    assert_eq!(restore(client, "k", &payload(&[b"\x04\x01\x01f", &compressed(15)])), "+OK");
+    client.check("HSTRLEN k f", ":15840001");
+    client.check("DBSIZE", ":31");
+}
+
+#[test]
 fn a_payload_evicts_what_it_needs_and_a_replica_takes_it_whatever_its_limit() {
     let node = Node::solo_with(&["--maxmemory", "60mb", "--maxmemory-policy", "allkeys-lru"]);
     let replica = Node::start_with(&["--maxmemory", "20mb"]);
