@@ -45,6 +45,8 @@ pub struct ExpiryState {
     debt: CacheLine<AtomicI64>,
     /// The last millisecond in which a search of all slots found nothing to sweep.
     swept_clean_at: CacheLine<AtomicU64>,
+    /// The last millisecond in which a write could not pay, since the slots that are due were busy.
+    found_busy_at: CacheLine<AtomicU64>,
     /// The index of the slot at which the next search starts.
     next_slot: CacheLine<AtomicUsize>,
     /// Each thread's place in the slot that it is sweeping.
@@ -72,6 +74,7 @@ impl Default for ExpiryState {
             late_after: AtomicU64::new(UnixMillis::NEVER.0),
             debt: CacheLine::default(),
             swept_clean_at: CacheLine::default(),
+            found_busy_at: CacheLine::default(),
             next_slot: CacheLine::default(),
             cursors: Default::default(),
         }
@@ -94,7 +97,7 @@ impl ExpiryState {
 
     /// Returns whether so much is owed that writes must wait. It takes scripts or transactions to
     /// get there, since they set many deadlines for each time that they pay.
-    pub fn is_far_behind(&self) -> bool {
+    fn is_far_behind(&self) -> bool {
         self.debt.0.load(Relaxed) > MAX_DEBT
     }
 
@@ -158,18 +161,29 @@ impl Store {
         }
     }
 
-    /// Sweeps until the debt is paid, or for about a millisecond. The caller must hold no slot.
-    pub fn pay_expiry_debt(&self, now: UnixMillis) {
-        if !self.expiry.has_debt() {
-            return;
+    /// Sweeps until the debt is paid, or for about a millisecond. Returns whether writes must wait,
+    /// since much is still owed. The caller must hold no slot.
+    ///
+    /// While the slots that are due are busy, the debt stays, but no write waits for it. It could
+    /// take as long as a script in another slot.
+    pub fn pay_expiry_debt(&self, now: UnixMillis) -> bool {
+        let ExpiryState { debt, found_busy_at, .. } = &self.expiry;
+        if !self.expiry.has_debt() || found_busy_at.0.load(Relaxed) == now.0 {
+            return false;
         }
         let started = Instant::now();
         while self.expiry.has_debt() && started.elapsed() < REQUEST_TIME_SLICE {
-            if !matches!(self.sweep_next(now), Ok(Some(_))) {
+            match self.sweep_next(now) {
+                Ok(Some(_)) => {}
                 // With nothing to sweep, the next search is put off for a number of writes.
-                self.expiry.debt.0.store(-MAX_DEBT, Relaxed);
+                Ok(None) => debt.0.store(-MAX_DEBT, Relaxed),
+                Err(_) => {
+                    found_busy_at.0.store(now.0, Relaxed);
+                    return false;
+                }
             }
         }
+        self.expiry.is_far_behind()
     }
 
     /// Makes one step in any slot in which something is due, taking the slots in turn. Returns
@@ -198,7 +212,10 @@ impl Store {
                     return Ok(Some(step));
                 }
                 Ok(None) => {}
-                Err(busy) => outcome = Err(busy),
+                Err(busy) => {
+                    own_cursor.get_or_insert(cursor);
+                    outcome = Err(busy);
+                }
             }
         }
         if outcome.is_ok() {
@@ -326,6 +343,28 @@ mod tests {
         for most in [spread, in_one_slot, slot_by_slot] {
             assert!(most < 2 * 200 * KEYS_PER_MILLISECOND, "{spread} {in_one_slot} {slot_by_slot}");
         }
+    }
+
+    #[test]
+    fn a_busy_slot_puts_the_debt_off_without_forgiving_it() {
+        let store = Store::new();
+        store.expiry_round(UnixMillis(1), drop, drop);
+        let mut db = store.lock(Slot::of_key(b"a"), UnixMillis(1000));
+        for number in 0..20_000 {
+            let key = format!("{{a}}{number}").into_bytes();
+            db.set_string(
+                &key,
+                PagedBytes::EMPTY,
+                Expiry::At(UnixMillis(1200)),
+                Event::UNANNOUNCED,
+            );
+        }
+        assert!(!store.pay_expiry_debt(UnixMillis(1300)));
+        drop(db);
+        while store.expiry.has_debt() {
+            store.pay_expiry_debt(UnixMillis(1301));
+        }
+        assert_eq!(store.totals().keys, 0);
     }
 
     #[test]
