@@ -15,13 +15,15 @@ fn refuse_threads(node: &Node) {
 }
 
 #[test]
-fn a_move_is_refused() {
+fn a_move_fails_and_keeps_its_keys() {
     let cluster = Cluster::start(2);
     let source = &cluster[0];
     let target = &cluster[1];
     source.check("SET {b}key kept", "+OK");
     refuse_threads(source);
-    assert_contains(&source.run(&moves::migrateslots(target)).to_string(), "cannot start a thread");
+    // The thread starts once the target has accepted, so the reply may come first.
+    source.run(&moves::migrateslots(target));
+    assert_contains(&moves::wait_for_end(source), "cannot start a thread");
     source.check("GET {b}key", r#""kept""#);
 }
 
