@@ -45,12 +45,10 @@ pub struct Client {
     output_bytes: AtomicUsize,
     /// The memory that the views of its streamed replies keep alive.
     view_bytes: AtomicUsize,
-    /// Whether its socket was full at the last write.
-    is_stuck: AtomicBool,
-    /// What it adds to `Shared::stuck_bytes`.
-    stuck_bytes: AtomicUsize,
-    /// The bytes that the kernel last had yet to send while it was stuck, and since when.
-    send_queue: Mutex<Option<(usize, Instant)>>,
+    /// Whether it has a `backlog`.
+    is_behind: AtomicBool,
+    /// It is set from when the socket is full until all output has been sent.
+    backlog: Mutex<Option<ReplyBacklog>>,
     pub idle_timer: IdleTimer,
     killed: AtomicBool,
     /// Whether the connection is closing or closed, and so will collect no more mail.
@@ -66,10 +64,19 @@ pub struct Client {
 pub(super) struct Shared {
     /// The size at which a mailbox overflows.
     pub mailbox_limit_bytes: AtomicUsize,
-    /// The memory of the clients whose sockets are full.
-    pub stuck_bytes: AtomicUsize,
+    /// The memory of the clients that are behind with their replies.
+    pub behind_bytes: AtomicUsize,
     /// The number of `BlockedGuard`s.
     pub blocked_clients: AtomicUsize,
+}
+
+/// What is known of a client that is behind with its replies.
+struct ReplyBacklog {
+    since: Instant,
+    /// What it adds to `Shared::behind_bytes`.
+    bytes: usize,
+    /// The bytes that the kernel had yet to send at the last look, and since when.
+    send_queue: Option<(usize, Instant)>,
 }
 
 /// Counts its client in INFO's `blocked_clients` until it is dropped.
@@ -153,9 +160,8 @@ impl Client {
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
             view_bytes: AtomicUsize::new(0),
-            is_stuck: AtomicBool::new(false),
-            stuck_bytes: AtomicUsize::new(0),
-            send_queue: Mutex::default(),
+            is_behind: AtomicBool::new(false),
+            backlog: Mutex::default(),
             idle_timer: IdleTimer::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
@@ -254,8 +260,8 @@ impl Client {
     pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
         self.input_bytes.store(input_bytes, Ordering::Relaxed);
         self.output_bytes.store(output_bytes, Ordering::Relaxed);
-        if self.is_stuck() {
-            self.update_stuck_bytes();
+        if self.is_behind() {
+            self.update_behind_bytes();
         }
     }
 
@@ -263,46 +269,67 @@ impl Client {
     pub(super) fn record_view(&self, old_bytes: usize, new_bytes: usize) {
         if new_bytes != old_bytes {
             self.view_bytes.fetch_add(new_bytes.wrapping_sub(old_bytes), Ordering::Relaxed);
-            self.update_stuck_bytes();
+            self.update_behind_bytes();
         }
     }
 
+    /// Returns whether its socket has been full, and some of its output is still unsent.
     #[inline]
-    pub fn is_stuck(&self) -> bool {
-        self.is_stuck.load(Ordering::Relaxed)
+    pub fn is_behind(&self) -> bool {
+        self.is_behind.load(Ordering::Relaxed)
     }
 
-    /// Records whether its socket is full.
+    /// Records an attempt to write, and whether it found the socket full.
     #[inline]
-    pub fn set_stuck(&self, is_stuck: bool) {
-        if is_stuck != self.is_stuck() {
-            self.is_stuck.store(is_stuck, Ordering::Relaxed);
-            *self.send_queue.lock() = None;
-            self.update_stuck_bytes();
+    pub fn record_write(&self, is_full: bool) {
+        if is_full && !self.is_behind() {
+            *self.backlog.lock() =
+                Some(ReplyBacklog { since: Instant::now(), bytes: 0, send_queue: None });
+            self.is_behind.store(true, Ordering::Relaxed);
+        } else if !is_full
+            && self.is_behind()
+            && let Some(backlog) = &mut *self.backlog.lock()
+        {
+            backlog.send_queue = None;
         }
     }
 
-    fn update_stuck_bytes(&self) {
-        // The connection and the sweep both call this, and the last to come must have its way.
-        let _one_at_a_time = self.send_queue.lock();
-        let bytes = if self.is_stuck() {
-            self.input_bytes.load(Ordering::Relaxed) + self.reply_bytes()
-        } else {
+    /// Records that no output is left to send.
+    #[inline]
+    pub fn record_all_sent(&self) {
+        if self.is_behind()
+            && let Some(backlog) = self.backlog.lock().take()
+        {
+            self.is_behind.store(false, Ordering::Relaxed);
+            self.shared.behind_bytes.fetch_sub(backlog.bytes, Ordering::Relaxed);
+        }
+    }
+
+    fn update_behind_bytes(&self) {
+        let Some(backlog) = &mut *self.backlog.lock() else { return };
+        // The others must not be held back for a client that is never closed.
+        let bytes = if self.details.lock().is_exempt_from_eviction() {
             0
+        } else {
+            self.input_bytes.load(Ordering::Relaxed) + self.reply_bytes()
         };
-        let growth = bytes.wrapping_sub(self.stuck_bytes.swap(bytes, Ordering::Relaxed));
+        let growth = bytes.wrapping_sub(std::mem::replace(&mut backlog.bytes, bytes));
         if growth != 0 {
-            self.shared.stuck_bytes.fetch_add(growth, Ordering::Relaxed);
+            self.shared.behind_bytes.fetch_add(growth, Ordering::Relaxed);
         }
     }
 
-    /// Returns for how long a stuck client has read nothing, counted from the first call. It asks
-    /// the kernel, since a socket takes more only after much of its buffer has drained.
+    pub(super) fn time_behind(&self) -> Duration {
+        self.backlog.lock().as_ref().map_or(Duration::ZERO, |backlog| backlog.since.elapsed())
+    }
+
+    /// Returns for how long a client that is behind has read nothing, counted from the first call.
+    /// It asks the kernel, since a socket takes more only after much of its buffer has drained.
     pub(super) fn measure_time_unread(&self) -> Duration {
+        let Some(backlog) = &mut *self.backlog.lock() else { return Duration::ZERO };
         let queued = arrival::unsent_bytes(self.fd);
-        let mut send_queue = self.send_queue.lock();
-        send_queue.take_if(|(before, _)| *before != queued);
-        send_queue.get_or_insert((queued, Instant::now())).1.elapsed()
+        backlog.send_queue.take_if(|(before, _)| *before != queued);
+        backlog.send_queue.get_or_insert((queued, Instant::now())).1.elapsed()
     }
 
     /// Returns the memory that counts toward `maxmemory-clients`.

@@ -15,7 +15,9 @@ use crate::store::Store;
 
 pub const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 /// A client has stopped reading once it has taken nothing from its full socket for this long.
-const STUCK_TIMEOUT: Duration = Duration::from_secs(1);
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(1);
+/// A client reads too slowly once it has been behind for this long.
+const BEHIND_TIMEOUT: Duration = Duration::from_millis(250);
 
 impl Clients {
     /// Disconnects idle and oversized clients, for as long as the node runs.
@@ -30,19 +32,19 @@ impl Clients {
                 self.evict_largest(&self.select(|_| true), limit, "maxmemory-clients", stats);
             }
             if let Some(limit) = settings.reply_memory_limit() {
-                self.evict_stuck(limit, stats);
+                self.evict_behind(limit, stats);
             }
             tokio::time::sleep(SWEEP_INTERVAL).await;
         }
     }
 
-    /// Returns whether the clients whose sockets are full are over `maxmemory-replies`. They then get
+    /// Returns whether the clients that are behind are over `maxmemory-replies`. They then get
     /// nothing more.
     #[inline]
     pub fn are_over_reply_limit(&self, settings: &Settings) -> bool {
         settings
             .reply_memory_limit()
-            .is_some_and(|limit| self.shared.stuck_bytes.load(Relaxed) > limit)
+            .is_some_and(|limit| self.shared.behind_bytes.load(Relaxed) > limit)
     }
 
     /// Evicts a client that is over `maxmemory-clients` by itself, without waiting for the sweep.
@@ -65,12 +67,19 @@ impl Clients {
 
     /// While clients are over `limit_bytes`, evicts those that have stopped reading, until they
     /// have at most half of that. If they have less, they are not the cause.
-    fn evict_stuck(&self, limit_bytes: usize, stats: &Stats) {
-        if self.shared.stuck_bytes.load(Relaxed) > limit_bytes {
-            let stuck = self
-                .select(|client| client.is_stuck() && client.measure_time_unread() > STUCK_TIMEOUT);
-            self.evict_largest(&stuck, limit_bytes / 2, "maxmemory-replies", stats);
+    ///
+    /// Those that read slowly may have twice the limit. The largest of them does not count, so that
+    /// a reply of any size can be read.
+    fn evict_behind(&self, limit_bytes: usize, stats: &Stats) {
+        if self.shared.behind_bytes.load(Relaxed) <= limit_bytes {
+            return;
         }
+        let stopped = self.select(|client| client.measure_time_unread() > UNREAD_TIMEOUT);
+        self.evict_largest(&stopped, limit_bytes / 2, "maxmemory-replies", stats);
+        let mut slow = self.select(|client| client.time_behind() > BEHIND_TIMEOUT);
+        slow.sort_by_cached_key(|client| client.evictable_bytes());
+        slow.pop();
+        self.evict_largest(&slow, limit_bytes.saturating_mul(2), "maxmemory-replies", stats);
     }
 
     /// Evicts some of `clients`, largest first, until the rest fit within `limit_bytes`.

@@ -1,5 +1,6 @@
 //! Measures the memory of all clients together, for INFO and for `maxmemory`.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::registry::Clients;
@@ -15,8 +16,8 @@ const MAX_AGE: Duration = Duration::from_millis(100);
 pub struct ClientMemory {
     pub total_bytes: usize,
     /// The part that must not cause keys to be evicted. That is the output that each eviction may
-    /// add to (invalidations and keyspace events), and the memory that `maxmemory-clients` is about
-    /// to free by closing clients.
+    /// add to (invalidations and keyspace events), and the memory beyond `maxmemory-clients` or
+    /// `maxmemory-replies`, for which clients are closed instead.
     pub uncounted_bytes: usize,
     measured_at: Instant,
 }
@@ -54,8 +55,12 @@ impl Clients {
                 closable += input + output - growing_output;
             }
         }
-        let excess =
-            settings.client_memory_limit().map_or(0, |limit| closable.saturating_sub(limit));
+        let behind = self.shared.behind_bytes.load(Relaxed).min(closable);
+        let excess_over = |bytes: usize, limit: Option<usize>| {
+            limit.map_or(0, |limit| bytes.saturating_sub(limit))
+        };
+        let excess = excess_over(closable, settings.client_memory_limit())
+            .max(excess_over(behind, settings.reply_memory_limit()));
         let memory = ClientMemory {
             total_bytes,
             uncounted_bytes: grown_by_eviction + excess,

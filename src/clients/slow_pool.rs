@@ -25,6 +25,9 @@ pub struct SlowPool {
     spare_threads: Vec<Arc<Semaphore>>,
     /// The shares of a second budget of the same size, for large requests that have yet to run.
     input_shares: Arc<Semaphore>,
+    /// The smaller of those requests have a quarter more to themselves, so that they never queue
+    /// behind huge ones.
+    small_input_shares: Arc<Semaphore>,
     /// Held by a slow command that needs much memory and cannot queue for it.
     unqueued: Mutex<()>,
 }
@@ -37,17 +40,18 @@ pub struct Permit {
 }
 
 impl Permit {
-    /// Returns the scratch memory that it grants.
-    pub fn scratch_bytes(&self) -> usize {
+    /// Returns the memory that it grants.
+    pub fn bytes(&self) -> usize {
         match self.reason {
             WaitReason::SlowPool { scratch_bytes } => scratch_bytes,
+            WaitReason::LargeInput { bytes } => bytes,
             _ => 0,
         }
     }
 
-    /// Returns whether it will do for a command that needs `scratch_bytes`.
-    pub fn covers(&self, scratch_bytes: usize) -> bool {
-        self.reason != WaitReason::SpareThread && is_enough(self.scratch_bytes(), scratch_bytes)
+    /// Returns whether it will do for a request that needs `bytes`.
+    pub fn covers(&self, bytes: usize) -> bool {
+        self.reason != WaitReason::SpareThread && is_enough(self.bytes(), bytes)
     }
 }
 
@@ -59,6 +63,7 @@ impl SlowPool {
             shares: Arc::new(Semaphore::new(SHARES as usize)),
             spare_threads: (0..workers).map(spare_threads).collect(),
             input_shares: Arc::new(Semaphore::new(SHARES as usize)),
+            small_input_shares: Arc::new(Semaphore::new(SHARES as usize / 4)),
             unqueued: Mutex::new(()),
         }
     }
@@ -126,6 +131,9 @@ impl SlowPool {
             WaitReason::SlowPool { scratch_bytes } => {
                 let for_thread = (SHARES / self.threads).max(1);
                 (self.shares.clone(), shares_for(scratch_bytes).max(for_thread))
+            }
+            WaitReason::LargeInput { bytes } if shares_for(bytes) <= SHARES / 32 => {
+                (self.small_input_shares.clone(), shares_for(bytes))
             }
             // One huge request does not keep all others from being read.
             WaitReason::LargeInput { bytes } => {

@@ -52,7 +52,7 @@ pub(super) fn close_session(node: &Node, session: &mut Session) {
     session.multi.end(&mut Locks::new(&node.store, session.request.now));
     stop_pushes(node, session);
     session.flush_stats(&node.stats);
-    session.client.set_stuck(false);
+    session.client.record_all_sent();
     node.clients.remove(session.client.id);
 }
 

@@ -46,7 +46,7 @@ impl SlotCall<'_> {
         drop(self.lock(work, session)?);
         loop {
             let permit = waiting::reserve_scratch(self.node, session, work.scratch_bytes)?;
-            let path = Path::Slow { reserved_bytes: permit.scratch_bytes() };
+            let path = Path::Slow { reserved_bytes: permit.bytes() };
             let result = block_in_place(|| {
                 if work.writes {
                     self.write_slowly(work, path, start, session, reply)

@@ -30,7 +30,7 @@ impl Dispatcher {
         let node = &self.node;
         let (reason, since) = session.wait.held_up()?;
         Some(match reason {
-            WaitReason::SlowPool { .. } | WaitReason::SpareThread => {
+            _ if reason.is_for_permit() => {
                 let permit = node.slow_pool.acquire(
                     reason,
                     session.client.worker,

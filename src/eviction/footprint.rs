@@ -122,6 +122,7 @@ impl Eviction {
         let Footprint { dataset, overhead, .. } = self.footprint();
         let can_evict_all = evicting && matches!(settings.eviction_policy(), Policy::AllKeys(_));
         let kept_bytes = if can_evict_all { 0 } else { dataset };
-        Some((settings.maxmemory as u64).saturating_sub(overhead.counted() + kept_bytes))
+        let headroom = self.headroom_bytes.load(Relaxed);
+        Some((settings.maxmemory as u64).saturating_sub(overhead.counted() + kept_bytes + headroom))
     }
 }

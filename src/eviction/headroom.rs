@@ -23,6 +23,11 @@ impl Headroom {
         Headroom { system_limit, bytes: 0, updated: now }
     }
 
+    /// Forgets earlier peaks, so that the next update goes by the present alone.
+    pub fn forget(&mut self) {
+        self.bytes = 0;
+    }
+
     /// Records the resident memory, and returns the headroom that is needed now.
     pub fn update(&mut self, maxmemory: u64, resident: u64, now: Instant) -> u64 {
         let kept = 0.5f64.powf((now - self.updated).div_duration_f64(HALF_LIFE));

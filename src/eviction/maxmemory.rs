@@ -49,14 +49,14 @@ impl Eviction {
     /// Does what a request owes before it takes any lock: it helps expiry if that is behind, evicts,
     /// and checks the resident memory.
     pub fn evict_for_request(&self, settings: &Settings, now: UnixMillis) -> EvictionOutcome {
-        self.store.pay_expiry_debt(now);
+        let owes_expiry = self.store.pay_expiry_debt(now);
         let config = EvictionConfig::of(settings);
         let outcome = self.evict_with_tenacity(settings, &config, now);
         let is_behind = outcome == EvictionOutcome::TimedOut && self.has_fallen_behind(settings);
         if is_behind {
             self.evictor_wakeup.wake();
         }
-        let must_wait = self.must_wait_for_defrag(settings) || self.store.expiry.is_far_behind();
+        let must_wait = self.must_wait_for_defrag(settings) || owes_expiry;
         if (is_behind || must_wait) && outcome != EvictionOutcome::Exhausted {
             return EvictionOutcome::Throttled;
         }
@@ -104,7 +104,9 @@ impl Eviction {
             let config = EvictionConfig::of(&settings);
             let interval =
                 if self.is_short_of_memory() { URGENT_CHECK_INTERVAL } else { CHECK_INTERVAL };
-            if settings.maxmemory != 0 && measured.elapsed() >= interval {
+            if settings.maxmemory == 0 {
+                self.headroom_bytes.store(0, Relaxed);
+            } else if measured.elapsed() >= interval {
                 self.make_headroom(&mut headroom, &settings);
                 self.update_overhead();
                 self.watch_resident_memory(&settings);
@@ -129,6 +131,10 @@ impl Eviction {
 
     fn make_headroom(&self, headroom: &mut Headroom, settings: &Settings) {
         let resident = system::resident_bytes().unwrap_or(0);
+        // Refusing writes frees nothing for the next burst, so it ends with this one.
+        if !matches!(settings.eviction_policy(), Policy::AllKeys(_)) {
+            headroom.forget();
+        }
         let bytes = headroom.update(settings.maxmemory as u64, resident, Instant::now());
         let has_grown = bytes > self.headroom_bytes.swap(bytes, Relaxed);
         if has_grown && self.headroom_log.allows() {

@@ -40,8 +40,8 @@ pub fn collapse(mut goes_on: impl FnMut() -> bool) {
         let started = Instant::now();
         if is_resident(stretch) {
             // SAFETY: it changes no contents, and fails if the stretch is no longer mapped.
-            unsafe { libc::madvise(stretch, HUGE_PAGE_BYTES, MADV_COLLAPSE) };
-            HAS_COLLAPSED.store(true, Relaxed);
+            let outcome = unsafe { libc::madvise(stretch, HUGE_PAGE_BYTES, MADV_COLLAPSE) };
+            HAS_COLLAPSED.fetch_or(outcome == 0, Relaxed);
             thread::sleep(REST * started.elapsed());
         }
     }

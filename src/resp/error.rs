@@ -130,6 +130,14 @@ pub enum WaitReason {
 }
 
 impl WaitReason {
+    /// Returns whether the request stands in line for a permit of the slow pool.
+    pub fn is_for_permit(self) -> bool {
+        matches!(
+            self,
+            WaitReason::SlowPool { .. } | WaitReason::LargeInput { .. } | WaitReason::SpareThread
+        )
+    }
+
     /// Returns the lock that the request needs once its wait is over, if it waits for one.
     pub fn lock(self) -> Option<Lock> {
         match self {

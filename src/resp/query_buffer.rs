@@ -50,6 +50,8 @@ pub struct QueryBuffer {
 struct PartialRequest {
     first_span: usize,
     missing_args: usize,
+    /// The length of the arguments that have arrived whole.
+    arrived_bytes: usize,
     /// The length of the next argument, once its `$` line has been parsed.
     announced_len: Option<usize>,
 }
@@ -196,15 +198,16 @@ impl QueryBuffer {
         self.bytes.len() + self.large_bytes + size_of_val(self.spans.as_slice()) + requests
     }
 
-    /// Estimates what the buffer will hold once the request that is arriving is complete. It is 0 if
-    /// none is arriving.
+    /// Estimates the memory of the request that is arriving, from the mean length of its arguments
+    /// so far. It is 0 if none is arriving.
     #[inline]
     pub fn announced_bytes(&self) -> usize {
         let Some(partial) = &self.partial else { return 0 };
-        let missing_bytes = partial.missing_args * Args::BYTES_PER_ARGUMENT;
-        self.buffered_bytes()
-            .saturating_add(partial.announced_len.unwrap_or(0))
-            .saturating_add(missing_bytes)
+        let arrived_args = self.spans.len() - partial.first_span;
+        let known_args = arrived_args + usize::from(partial.announced_len.is_some());
+        let known_bytes = partial.arrived_bytes + partial.announced_len.unwrap_or(0);
+        let mean_bytes = known_bytes / known_args.max(1) + Args::BYTES_PER_ARGUMENT;
+        mean_bytes.saturating_mul(arrived_args + partial.missing_args)
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -247,7 +250,12 @@ impl QueryBuffer {
                 };
                 let count = count.filter(|&count| count <= i64::from(i32::MAX));
                 let missing_args = count.ok_or(ProtocolError::BadCount)?.max(0) as usize;
-                PartialRequest { first_span: self.spans.len(), missing_args, announced_len: None }
+                PartialRequest {
+                    first_span: self.spans.len(),
+                    missing_args,
+                    arrived_bytes: 0,
+                    announced_len: None,
+                }
             }
             (None, Some(_)) => return self.parse_inline(),
         };
@@ -257,6 +265,7 @@ impl QueryBuffer {
                 return Ok(false);
             }
             request.missing_args -= 1;
+            request.arrived_bytes += self.spans.last().map_or(0, |span| span.len);
         }
         self.complete_request(request.first_span);
         Ok(true)

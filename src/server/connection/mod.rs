@@ -4,6 +4,7 @@
 //! It goes on reading while its output is stuck, as Redis does: many clients send a whole pipeline
 //! before they read any reply, and would otherwise wait for ever.
 
+mod input_permit;
 mod waits;
 
 use std::future::poll_fn;
@@ -18,7 +19,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::time::Instant;
 
-use self::waits::{HANGUP_GRACE, LargeInput};
+use self::input_permit::InputPermit;
+use self::waits::HANGUP_GRACE;
 use crate::clients::ClientKind;
 use crate::dispatch::{self, Dispatcher, Flow, OpenSession};
 use crate::migration::serve_import;
@@ -64,7 +66,7 @@ struct Connection<'a> {
     input_end: Option<InputEnd>,
     /// The number of bytes received since the output was last empty.
     input_bytes: usize,
-    large_input: Option<LargeInput>,
+    input_permit: InputPermit,
     /// When the request that is waiting found that the client had closed its side.
     hung_up_at: Option<Instant>,
 }
@@ -122,7 +124,7 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
         reply: Reply::default(),
         input_end,
         input_bytes: 0,
-        large_input: None,
+        input_permit: InputPermit::None,
         hung_up_at: None,
     };
     let outcome = connection.run().await;
@@ -187,12 +189,10 @@ impl Connection<'_> {
             }
 
             if reading && waiting > 0 && !self.session.multi.is_open() {
-                self.large_input = None;
+                self.input_permit = InputPermit::None;
             }
             if flow == Flow::Drained && self.needs_input_permit() {
-                if !self.wait_for_input_permit().await? {
-                    return Ok(());
-                }
+                self.wait_for_input_permit().await?;
                 continue;
             }
             if flow == Flow::Drained {
@@ -206,7 +206,7 @@ impl Connection<'_> {
             let timers = [
                 self.session.wait.time_left(),
                 self.session.soft_limit_time_left(),
-                self.input_permit_time_left(),
+                self.input_permit.time_left(),
             ];
             let time_left = timers.into_iter().flatten().min();
             let mut retry = self.dispatcher.retry(&self.session);
@@ -335,7 +335,7 @@ impl Connection<'_> {
             let unsent = self.reply.unsent();
             let piece = &unsent[..unsent.len().min(MAX_WRITE_BYTES)];
             let polled = Pin::new(&mut self.stream).poll_write(cx, piece);
-            self.session.client.set_stuck(polled.is_pending());
+            self.session.client.record_write(polled.is_pending());
             let count = std::task::ready!(polled)?;
             self.reply.advance(count);
             self.session.stats.counts.add(Counter::OutputBytes, count as u64);
@@ -343,6 +343,7 @@ impl Connection<'_> {
             written += count;
         }
         self.input_bytes = 0;
+        self.session.client.record_all_sent();
         Pin::new(&mut self.stream).poll_flush(cx).map_ok(|()| Event::Flushed)
     }
 
@@ -371,6 +372,7 @@ impl Connection<'_> {
         self.session.request.has_caught_up = false;
         self.session.stats.counts.add(Counter::InputBytes, count as u64);
         self.input_bytes += count;
+        self.input_permit.note_read();
         self.session.client.idle_timer.restart();
         if count == 0 {
             self.input_end = Some(InputEnd::Eof);

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::input_permit::InputPermit;
 use super::{Connection, Event};
 use crate::clients::{Permit, SWEEP_INTERVAL};
 use crate::dispatch::Retry;
@@ -16,17 +17,6 @@ use crate::resp::WaitReason;
 /// How long a wait goes on after the client has closed its side. It may still be reading, as with
 /// `nc`, or may expect a write that it has sent to run.
 pub const HANGUP_GRACE: Duration = Duration::from_secs(1);
-/// The size from which a request needs a permit to be read.
-const LARGE_INPUT_BYTES: usize = 256 * 1024;
-/// How long a request may take to arrive before it loses its permit. It is still read afterwards:
-/// so slow a sender adds little, and must not keep the others waiting.
-const INPUT_PERMIT_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// The right to read a large request, and the rest of its transaction if it is in one.
-pub struct LargeInput {
-    permit: Option<Permit>,
-    lapses_at: Instant,
-}
 
 /// How a wait has ended.
 enum Waited {
@@ -40,9 +30,10 @@ impl Connection<'_> {
     /// Waits until a parked request should be tried again. Returns false if the client is gone.
     pub(super) async fn wait_to_retry(&mut self) -> io::Result<bool> {
         let retry = self.dispatcher.retry(&self.session).expect("a request is parked");
+        let (reason, _) = self.session.wait.held_up().expect("a request is parked");
         let is_urgent = self.session.must_check_for_hangup();
         let grace = if is_urgent { Duration::ZERO } else { HANGUP_GRACE };
-        let Waited::Over(permit) = self.send_and_wait(retry, grace).await? else {
+        let Waited::Over(permit) = self.send_and_wait(retry, reason, grace).await? else {
             return Ok(false);
         };
         // The worker may not have heard of a hang-up yet.
@@ -56,39 +47,33 @@ impl Connection<'_> {
     /// Returns whether the request that is arriving is large, and has yet to get its permit.
     #[inline]
     pub(super) fn needs_input_permit(&self) -> bool {
-        self.query_buffer.announced_bytes() >= LARGE_INPUT_BYTES
-            && self.large_input.is_none()
+        self.input_permit.is_needed_for(self.query_buffer.announced_bytes())
             && !self.session.kind.is_internal()
     }
 
-    /// Waits in line to read a large request. Returns false if the client is gone.
-    pub(super) async fn wait_for_input_permit(&mut self) -> io::Result<bool> {
+    /// Waits in line to read a large request.
+    pub(super) async fn wait_for_input_permit(&mut self) -> io::Result<()> {
+        self.input_permit = InputPermit::None;
         let reason = WaitReason::LargeInput { bytes: self.query_buffer.announced_bytes() };
         let budget = self.session.settings.scratch_budget();
         let permit = self.node.slow_pool.acquire(reason, self.session.client.worker, budget);
         let granted = Box::pin(async { Some(permit.await) });
-        let Waited::Over(permit) = self.send_and_wait(granted, HANGUP_GRACE).await? else {
-            return Ok(false);
+        self.input_permit = match self.send_and_wait(granted, reason, Duration::ZERO).await? {
+            Waited::Over(Some(permit)) => InputPermit::new(permit),
+            // All that a client has sent before it closed its side is in the socket already.
+            _ => InputPermit::Waived,
         };
-        let lapses_at = Instant::now() + INPUT_PERMIT_TIMEOUT;
-        self.large_input = permit.map(|permit| LargeInput { permit: Some(permit), lapses_at });
-        Ok(true)
+        Ok(())
     }
 
-    /// Returns for how much longer the connection may keep a permit while it waits for input, and
-    /// gives it up if that time is over.
-    pub(super) fn input_permit_time_left(&mut self) -> Option<Duration> {
-        let input = self.large_input.as_mut().filter(|input| input.permit.is_some())?;
-        let time_left = input.lapses_at.checked_duration_since(Instant::now());
-        if time_left.is_none() {
-            input.permit = None;
-        }
-        time_left
-    }
-
-    /// Sends the earlier replies until `wait` is over. It also ends early, with no permit, if there
-    /// is mail to send.
-    async fn send_and_wait(&mut self, mut wait: Retry, grace: Duration) -> io::Result<Waited> {
+    /// Sends the earlier replies until `wait` is over. It also ends early if there is mail to send,
+    /// unless that would cost the client its place in line for a permit.
+    async fn send_and_wait(
+        &mut self,
+        mut wait: Retry,
+        reason: WaitReason,
+        grace: Duration,
+    ) -> io::Result<Waited> {
         loop {
             let event = tokio::select! {
                 biased;
@@ -103,7 +88,7 @@ impl Connection<'_> {
         }
         let client = self.session.client.clone();
         let wait_or_mail = poll_fn(|cx| match wait.as_mut().poll(cx) {
-            Poll::Pending if client.has_mail() => Poll::Ready(None),
+            Poll::Pending if !reason.is_for_permit() && client.has_mail() => Poll::Ready(None),
             polled => polled,
         });
         Ok(self
@@ -138,14 +123,15 @@ impl Connection<'_> {
         let unsent_bytes = self.reply.unsent_bytes();
         self.query_buffer.request_count() > 0
             && (self.session.has_too_much_unread_output(unsent_bytes, self.input_bytes)
-                || self.is_stuck_over_reply_limit())
+                || self.is_behind_over_reply_limit())
     }
 
-    /// Returns whether the client's socket is full while all such clients together are over
-    /// `maxmemory-replies`. It is then not read either.
-    fn is_stuck_over_reply_limit(&self) -> bool {
-        self.session.client.is_stuck()
+    /// Returns whether the client is behind with its replies, while all such clients together are
+    /// over `maxmemory-replies`.
+    fn is_behind_over_reply_limit(&self) -> bool {
+        self.session.client.is_behind()
             && self.session.may_defer_requests()
+            && !self.session.modes.no_evict
             && self.node.clients.are_over_reply_limit(&self.session.settings)
     }
 
@@ -154,7 +140,7 @@ impl Connection<'_> {
     pub(super) async fn wait_until_client_reads(&mut self) -> io::Result<bool> {
         // Others must not wait for a client that does not read.
         self.session.request.permit = None;
-        self.large_input = None;
+        self.input_permit = InputPermit::None;
         self.session.start_idling();
         while self.has_too_much_unread_output() {
             // The client is closed without an error. None could reach it, and it may be stuck in a
@@ -162,8 +148,12 @@ impl Connection<'_> {
             if self.query_buffer.buffered_bytes() > self.session.limits().buffered_bytes {
                 return Ok(false);
             }
-            let is_held_back = self.is_stuck_over_reply_limit();
-            let reading = self.input_end.is_none() && !is_held_back;
+            let is_held_back = self.is_behind_over_reply_limit();
+            // It may have to write all its requests before it reads, so it is still read. Once that
+            // is too much, it is closed unless it reads.
+            let limit = self.session.settings.reply_memory_limit().unwrap_or(usize::MAX);
+            let has_sent_too_much = is_held_back && self.query_buffer.buffered_bytes() > limit;
+            let reading = self.input_end.is_none() && !has_sent_too_much;
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 Poll::Pending if !self.has_too_much_unread_output() => {
                     Poll::Ready(Ok(Event::TurnOver))

@@ -99,3 +99,63 @@ fn large_requests_that_stall_halfway_keep_no_other_from_being_read() {
     stalled[0].send_raw("x".repeat(VALUE_BYTES - 1) + "\r\n");
     stalled[0].expect("+OK");
 }
+
+#[test]
+fn a_request_that_has_been_sent_whole_runs_although_others_have_the_room_for_input() {
+    let node = Node::solo_with(&["--maxmemory", "8mb"]);
+    node.check("CLIENT PAUSE 100000 WRITE", "+OK");
+    let park = |_| {
+        let mut client = node.client();
+        client.send_args(&["SET", "k", &"x".repeat(300_000)]);
+        client
+    };
+    let _parked: Vec<_> = (0..4).map(park).collect();
+    wait_until("they wait", || node.info("blocked_clients") == "4");
+    let mut client = node.client();
+    client.send_args(&[vec!["EXISTS"], vec!["k"; 9000]].concat());
+    client.socket().shutdown(std::net::Shutdown::Write).unwrap();
+    client.expect(":0");
+}
+
+#[test]
+fn requests_with_many_large_arguments_take_turns_and_evict_nothing() {
+    let node = Node::solo_with(&["--maxmemory", "200mb", "--maxmemory-policy", "allkeys-lru"]);
+    node.check("SETRANGE kept 50000000 x", ":50000001");
+    let value = "x".repeat(100_000);
+    let request = [vec!["MSET"], ["k", &value].repeat(100)].concat();
+    std::thread::scope(|threads| {
+        for _ in 0..30 {
+            threads.spawn(|| assert_eq!(node.client().call(&request).to_string(), "+OK"));
+        }
+    });
+    assert_eq!(node.info("evicted_keys"), "0");
+}
+
+#[test]
+fn old_values_beyond_the_limit_on_replies_evict_no_keys() {
+    let node = Node::solo_with(&["--maxmemory", "200mb", "--maxmemory-policy", "allkeys-lru"]);
+    node.check("SETRANGE kept 1000000 x", ":1000001");
+    let pin_a_value = |byte| {
+        set_value(&node, byte);
+        stalled_reader(&node)
+    };
+    let _readers: Vec<_> = (0..10).map(pin_a_value).collect();
+    wait_until("they fit", || client_bytes(&node) < 100 << 20);
+    assert_eq!(node.info("evicted_keys"), "0");
+}
+
+#[test]
+fn a_client_that_is_never_closed_holds_up_no_pipeline() {
+    let node = Node::solo_with(&["--maxmemory-replies", "20mb"]);
+    set_value(&node, b'a');
+    let mut exempt = node.client();
+    exempt.check("CLIENT NO-EVICT on", "+OK");
+    exempt.send("GETDEL k");
+    exempt.socket().peek(&mut [0]).unwrap();
+    let mut client = node.client();
+    let value = "x".repeat(1000);
+    client.send_raw(Client::encode(&["ECHO", &value]).repeat(14_000));
+    for _ in 0..14_000 {
+        assert_eq!(client.receive().text(), value);
+    }
+}
