@@ -95,9 +95,7 @@ pub enum ProtocolError {
 impl QueryBuffer {
     /// Returns the buffer to append input to, and the most bytes to append.
     pub fn room(&mut self) -> (&mut Vec<u8>, usize) {
-        if self.complete.is_empty() {
-            self.drop_finished_requests();
-        }
+        self.drop_finished_requests();
         let wanted = self.read_size.max(MIN_READ_BYTES);
         if self.bytes.len() > QUICK_TO_MOVE_BYTES {
             self.reserve_beside_worker(wanted);
@@ -380,8 +378,12 @@ impl QueryBuffer {
         }
     }
 
-    /// Drops the requests that have run, and moves what has arrived of the next one to the front.
-    fn drop_finished_requests(&mut self) {
+    /// Drops the requests that have run, and moves what has arrived of the next one to the front. It
+    /// does nothing while any request waits to run.
+    pub fn drop_finished_requests(&mut self) {
+        if !self.complete.is_empty() {
+            return;
+        }
         let first_span = match &mut self.partial {
             Some(PartialRequest { first_span: 0, .. }) => return,
             Some(partial) => std::mem::take(&mut partial.first_span),

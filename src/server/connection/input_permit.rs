@@ -9,7 +9,7 @@ use crate::clients::Permit;
 
 /// The size from which a request needs a permit to be read.
 const LARGE_INPUT_BYTES: usize = 256 * 1024;
-/// How long a client may send nothing before it gives its permit to the next in line.
+/// How long a client has for the first `LARGE_INPUT_BYTES`, before its permit goes to the next in line.
 const STALL_TIMEOUT: Duration = Duration::from_millis(50);
 /// How long a request may take to arrive before it no longer needs a permit. So slow a sender adds
 /// little, and must not keep the others waiting.
@@ -21,9 +21,9 @@ pub enum InputPermit {
     Held {
         permit: Permit,
         granted_at: Instant,
-        last_read_at: Instant,
+        read_bytes: usize,
     },
-    /// The client has stopped sending. It must queue again once it goes on.
+    /// The client has hardly begun to send. It must queue again once it goes on.
     Stalled,
     /// The request is read without one.
     Waived,
@@ -31,26 +31,26 @@ pub enum InputPermit {
 
 impl InputPermit {
     pub fn new(permit: Permit) -> InputPermit {
-        let now = Instant::now();
-        InputPermit::Held { permit, granted_at: now, last_read_at: now }
+        InputPermit::Held { permit, granted_at: Instant::now(), read_bytes: 0 }
     }
 
     /// Returns whether a request that is expected to have `bytes` must queue for a permit. It does
-    /// so again if it proves much larger than it seemed.
+    /// so again if it proves much larger than it seemed, but not in a transaction, which would
+    /// keep all its earlier requests meanwhile.
     #[inline]
-    pub fn is_needed_for(&self, bytes: usize) -> bool {
+    pub fn is_needed_for(&self, bytes: usize, in_transaction: bool) -> bool {
         match self {
             InputPermit::None => bytes >= LARGE_INPUT_BYTES,
-            InputPermit::Held { permit, .. } => !permit.covers(bytes),
+            InputPermit::Held { permit, .. } => !in_transaction && !permit.covers(bytes),
             InputPermit::Stalled | InputPermit::Waived => false,
         }
     }
 
-    /// Notes that more of the request has arrived.
+    /// Notes that `count` more bytes have arrived.
     #[inline]
-    pub fn note_read(&mut self) {
+    pub fn note_read(&mut self, count: usize) {
         match self {
-            InputPermit::Held { last_read_at, .. } => *last_read_at = Instant::now(),
+            InputPermit::Held { read_bytes, .. } => *read_bytes += count,
             InputPermit::Stalled => *self = InputPermit::None,
             InputPermit::None | InputPermit::Waived => {}
         }
@@ -59,14 +59,12 @@ impl InputPermit {
     /// Returns for how much longer the connection may keep its permit while it waits for input, and
     /// gives the permit up if that time is over.
     pub fn time_left(&mut self) -> Option<Duration> {
-        let InputPermit::Held { granted_at, last_read_at, .. } = *self else { return None };
-        if granted_at.elapsed() > ARRIVAL_TIMEOUT {
-            *self = InputPermit::Waived;
-            return None;
-        }
-        let time_left = STALL_TIMEOUT.checked_sub(last_read_at.elapsed());
+        let InputPermit::Held { granted_at, read_bytes, .. } = *self else { return None };
+        let has_begun = read_bytes >= LARGE_INPUT_BYTES;
+        let timeout = if has_begun { ARRIVAL_TIMEOUT } else { STALL_TIMEOUT };
+        let time_left = timeout.checked_sub(granted_at.elapsed());
         if time_left.is_none() {
-            *self = InputPermit::Stalled;
+            *self = if has_begun { InputPermit::Waived } else { InputPermit::Stalled };
         }
         time_left
     }

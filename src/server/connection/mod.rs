@@ -372,7 +372,7 @@ impl Connection<'_> {
         self.session.request.has_caught_up = false;
         self.session.stats.counts.add(Counter::InputBytes, count as u64);
         self.input_bytes += count;
-        self.input_permit.note_read();
+        self.input_permit.note_read(count);
         self.session.client.idle_timer.restart();
         if count == 0 {
             self.input_end = Some(InputEnd::Eof);

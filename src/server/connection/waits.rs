@@ -47,13 +47,15 @@ impl Connection<'_> {
     /// Returns whether the request that is arriving is large, and has yet to get its permit.
     #[inline]
     pub(super) fn needs_input_permit(&self) -> bool {
-        self.input_permit.is_needed_for(self.query_buffer.announced_bytes())
+        self.input_permit
+            .is_needed_for(self.query_buffer.announced_bytes(), self.session.multi.is_open())
             && !self.session.kind.is_internal()
     }
 
     /// Waits in line to read a large request.
     pub(super) async fn wait_for_input_permit(&mut self) -> io::Result<()> {
         self.input_permit = InputPermit::None;
+        self.query_buffer.drop_finished_requests();
         let reason = WaitReason::LargeInput { bytes: self.query_buffer.announced_bytes() };
         let budget = self.session.settings.scratch_budget();
         let permit = self.node.slow_pool.acquire(reason, self.session.client.worker, budget);
