@@ -35,13 +35,14 @@ pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
     let options = parse_options(args)?;
     let cells = (a.len() + 1).saturating_mul(b.len() + 1);
     let max_bytes = ctx.settings.proto_max_bulk_len.min(super::MAX_STRING_BYTES);
+    // Redis's table has four bytes a cell. Ours is smaller, but the same limit bounds the time.
     if cells > max_bytes / size_of::<u32>() {
         return Err(Error::new(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
     }
     if cells > QUICK_CELLS {
-        ctx.path.slow_read(cells * size_of::<u32>())?;
+        ctx.path.slow_read(cells / 8 + a.len() + b.len())?;
     }
     write_result(ctx.reply, a, b, options);
     Ok(())
@@ -103,18 +104,7 @@ fn write_result(reply: &mut Reply, a: PagedBytes, b: PagedBytes, options: LcsOpt
 
 /// Finds a longest common subsequence, and returns its matches, the last one first.
 fn matches_from_the_end(a: &[u8], b: &[u8]) -> Vec<Match> {
-    // The cell (i, j) holds the length of the LCS of `a[..i]` and `b[..j]`.
-    let cell = |i: usize, j: usize| i * (b.len() + 1) + j;
-    let mut longest = vec![0u32; cell(a.len(), b.len()) + 1];
-    for (i, from_a) in a.iter().enumerate() {
-        for (j, from_b) in b.iter().enumerate() {
-            longest[cell(i + 1, j + 1)] = if from_a == from_b {
-                longest[cell(i, j)] + 1
-            } else {
-                longest[cell(i, j + 1)].max(longest[cell(i + 1, j)])
-            };
-        }
-    }
+    let table = Table::new(a, b);
     let mut matches = Vec::new();
     let (mut i, mut j) = (a.len(), b.len());
     while i > 0 && j > 0 {
@@ -123,7 +113,7 @@ fn matches_from_the_end(a: &[u8], b: &[u8]) -> Vec<Match> {
             i -= len;
             j -= len;
             matches.push(Match { starts: [i, j], len });
-        } else if longest[cell(i - 1, j)] > longest[cell(i, j - 1)] {
+        } else if table.should_skip_in_a(i - 1, j - 1) {
             i -= 1;
         } else {
             // Of equally long answers, this picks the one that Redis gives.
@@ -131,4 +121,45 @@ fn matches_from_the_end(a: &[u8], b: &[u8]) -> Vec<Match> {
         }
     }
     matches
+}
+
+/// The dynamic-programming table, with one bit for each pair of offsets in the two strings.
+struct Table {
+    bits: Vec<u64>,
+    /// The distance between the bits of neighbouring offsets, in each of the strings.
+    strides: [usize; 2],
+}
+
+impl Table {
+    /// Fills the table a row at a time. Only one row of lengths is kept, so the rows run along the
+    /// shorter string.
+    fn new(a: &[u8], b: &[u8]) -> Table {
+        let is_a_longer = a.len() > b.len();
+        let (longer, shorter) = if is_a_longer { (a, b) } else { (b, a) };
+        let mut bits = vec![0u64; (a.len() * b.len()).div_ceil(64)];
+        let mut lengths = vec![0u32; shorter.len()];
+        let mut cell = 0;
+        for from_longer in longer {
+            let mut left = 0;
+            let mut above_left = 0;
+            for (from_shorter, length) in shorter.iter().zip(&mut lengths) {
+                let above = *length;
+                let skips_in_a = if is_a_longer { above > left } else { left > above };
+                bits[cell / 64] |= u64::from(skips_in_a) << (cell % 64);
+                cell += 1;
+                *length =
+                    if from_longer == from_shorter { above_left + 1 } else { above.max(left) };
+                left = *length;
+                above_left = above;
+            }
+        }
+        let strides = if is_a_longer { [b.len(), 1] } else { [1, a.len()] };
+        Table { bits, strides }
+    }
+
+    /// Returns whether `a[..=i]` and `b[..=j]` have more in common without `a[i]` than without `b[j]`.
+    fn should_skip_in_a(&self, i: usize, j: usize) -> bool {
+        let cell = i * self.strides[0] + j * self.strides[1];
+        self.bits[cell / 64] >> (cell % 64) & 1 == 1
+    }
 }
