@@ -150,15 +150,15 @@ pub fn is_enough(reserved_bytes: usize, scratch_bytes: usize) -> bool {
     scratch_bytes / 2 <= reserved_bytes
 }
 
-/// Refuses a command that is over the budget by itself, if the system cannot give it the memory.
-/// Running it would get the node killed.
+/// Refuses a command that is over the budget by itself, unless the system has twice that memory
+/// left. Other work grows too while it runs, and running out would get the node killed.
 pub fn check_scratch_fits(scratch_bytes: usize, budget_bytes: usize) -> Result {
     if scratch_bytes > budget_bytes
         && let Some(available) = system::available_bytes()
-        && scratch_bytes as u64 > available
+        && scratch_bytes as u64 > available / 2
     {
         let text = format!(
-            "the command needs about {scratch_bytes} bytes of scratch memory, and the machine or its cgroup has only {available} left"
+            "the command needs about {scratch_bytes} bytes of scratch memory, which is over half of the {available} that the machine or its cgroup has left"
         );
         return Err(Error::coded("OOM", text));
     }

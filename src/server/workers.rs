@@ -16,6 +16,7 @@ use crate::memory::allocator;
 use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::util::threads::LUA_STACK_BYTES;
+use crate::util::worker::releasing_pages;
 
 /// The spare threads that a worker has for work that needs no permit, such as SAVE. Once a worker
 /// has run out, such work holds it up until some has ended.
@@ -118,7 +119,7 @@ impl Acceptor {
                 let stream = Stream::accept(TcpStream::from_std(stream?)?, tls).await?;
                 connection::serve(&dispatcher, stream, worker).await
             };
-            if let Err(error) = served.await {
+            if let Err(error) = releasing_pages(served).await {
                 tracing::debug!("A connection ended: {error}");
             }
         });

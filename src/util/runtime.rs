@@ -9,12 +9,13 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::memory::allocator;
 
-const COLLECTION_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two releases of the pages of a thread that idles.
+pub(super) const COLLECTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Returns a builder of a single-threaded runtime that releases its thread's free pages when it idles.
 pub fn builder() -> Builder {
     let mut builder = Builder::new_current_thread();
-    builder.on_thread_park(collect_when_due);
+    builder.on_thread_park(|| collect_when_due(COLLECTION_INTERVAL));
     builder
 }
 
@@ -58,12 +59,12 @@ impl Drop for OnDemandRuntime {
     }
 }
 
-/// Releases this thread's pages, at most once a second. By itself the allocator does so only
+/// Releases this thread's pages, at most once in `interval`. By itself the allocator does so only
 /// after a number of allocations, so a thread that has gone quiet would keep all that its last burst took.
-pub(super) fn collect_when_due() {
-    thread_local!(static LAST: Cell<Instant> = Cell::new(Instant::now()));
-    if LAST.get().elapsed() >= COLLECTION_INTERVAL {
-        LAST.set(Instant::now());
+pub(super) fn collect_when_due(interval: Duration) {
+    thread_local!(static LAST: Cell<Option<Instant>> = const { Cell::new(None) });
+    if LAST.get().is_none_or(|last| last.elapsed() >= interval) {
+        LAST.set(Some(Instant::now()));
         allocator::collect();
     }
 }

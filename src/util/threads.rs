@@ -91,7 +91,7 @@ impl StopSignal {
 
     /// Sleeps for `duration`, or until the signal is set. Returns whether the thread is to go on.
     pub fn sleep(&self, duration: Duration) -> bool {
-        runtime::collect_when_due();
+        runtime::collect_when_due(runtime::COLLECTION_INTERVAL);
         let mut is_set = self.is_set.lock();
         self.for_sleepers.wait_while_for(&mut is_set, |is_set| !*is_set, duration);
         !*is_set
@@ -106,7 +106,7 @@ impl Wakeup {
         if stop.is_set() {
             return false;
         }
-        runtime::collect_when_due();
+        runtime::collect_when_due(runtime::COLLECTION_INTERVAL);
         thread::park_timeout(duration);
         !stop.is_set()
     }

@@ -1,9 +1,13 @@
 //! Keeps slow work from holding up a worker's other connections.
 
+use std::cell::Cell;
+use std::pin::pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
+
+use super::runtime::collect_when_due;
 
 /// The pause between two attempts at a lock, for a thread that may sleep.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
@@ -11,13 +15,21 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
 /// nothing and none ever starts.
 const SPARE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The least time between two releases of a thread's pages after slow work.
+const COLLECTION_INTERVAL: Duration = Duration::from_millis(10);
+
+thread_local!(static HAS_BLOCKED: Cell<bool> = const { Cell::new(false) });
+
 /// Runs `work` on this thread while a spare thread takes over the worker's other connections. On a
 /// thread that is not a worker, it just runs `work`.
 #[cold]
 #[inline(never)]
 pub fn block_in_place<R>(work: impl FnOnce() -> R) -> R {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        Ok(RuntimeFlavor::MultiThread) => {
+            HAS_BLOCKED.set(true);
+            tokio::task::block_in_place(work)
+        }
         _ => work(),
     }
 }
@@ -27,6 +39,20 @@ pub fn block_in_place<R>(work: impl FnOnce() -> R) -> R {
 #[inline(always)]
 pub fn block_in_place_if<R>(slow: bool, work: impl FnOnce() -> R) -> R {
     if slow { block_in_place(work) } else { work() }
+}
+
+/// Runs a task that may block in place. A thread that has done so usually goes idle afterwards, so
+/// it then releases its pages. Dozens of idle threads would otherwise keep several megabytes each.
+pub async fn releasing_pages<T>(task: impl Future<Output = T>) -> T {
+    let mut task = pin!(task);
+    let poll = |cx: &mut Context| {
+        let polled = task.as_mut().poll(cx);
+        if HAS_BLOCKED.take() {
+            collect_when_due(COLLECTION_INTERVAL);
+        }
+        polled
+    };
+    std::future::poll_fn(poll).await
 }
 
 /// Moves this task to the back of the worker's queue. Unlike `yield_now`, it does not wait for the
