@@ -78,7 +78,7 @@ const WRITES: &[(&str, &[Data], &str)] = &[
     // Removing many elements.
     ("zremrangebyrank", &[SortedSet], "ZREMRANGEBYRANK {t}zset 1 $half"),
     ("zremrangebyscore", &[SortedSet], "ZREMRANGEBYSCORE {t}zset 0.25 0.75"),
-    ("zremrangebylex", &[Named], "ZREMRANGEBYLEX {t}named (m000000000000 +"),
+    ("zremrangebylex", &[Named], "ZREMRANGEBYLEX {t}named - (m000001000000"),
     ("zpopmin", &[SortedSet], "ZPOPMIN {t}zset $half"),
     ("zpopmax", &[SortedSet], "ZPOPMAX {t}zset $half"),
     ("zmpop", &[SortedSet], "ZMPOP 1 {t}zset MIN COUNT $half"),

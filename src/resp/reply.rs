@@ -439,6 +439,13 @@ impl Reply {
         bytes.try_into().unwrap_or(usize::MAX)
     }
 
+    /// Returns whether sending may involve encoding. A stream can outlast its estimate, so
+    /// `unencoded_bytes` does not tell.
+    #[inline]
+    pub fn may_be_streaming(&self) -> bool {
+        !self.parts.is_empty()
+    }
+
     /// Returns the estimated bytes that streams have yet to encode, which may wrap around.
     #[inline]
     pub fn unencoded_bytes(&self) -> usize {

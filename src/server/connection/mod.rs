@@ -325,7 +325,7 @@ impl Connection<'_> {
     fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
         let mut written = 0;
         let streaming_since =
-            if self.reply.unencoded_bytes() > 0 { Some(Instant::now()) } else { None };
+            if self.reply.may_be_streaming() { Some(Instant::now()) } else { None };
         while !self.reply.is_empty() {
             let is_time_up =
                 streaming_since.is_some_and(|since| since.elapsed() > ENCODING_TIME_PER_TURN);
