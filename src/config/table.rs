@@ -405,7 +405,7 @@ settings! {
     /// On a replica, leave eviction to the primary. With `no`, the replica evicts too, and so lacks
     /// keys that its primary has.
     "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool, Live, "yes", YesNo;
-    /// Once the heap reaches 256 MB, collapse its full parts into huge pages, where Linux allows
+    /// Once the data reaches 256 MB, collapse the heap's full parts into huge pages, where Linux allows
     /// it.
     "huge-pages" => huge_pages: bool, Live, "yes", YesNo;
     /// Defragment memory: move keys out of sparse pages, so that those pages can be returned to the

@@ -8,15 +8,12 @@ use super::Eviction;
 use super::stopwatch::Stopwatch;
 use crate::config::Settings;
 use crate::memory::defrag::Defragger;
-use crate::memory::{allocator, lazyfree, system};
+use crate::memory::{allocator, lazyfree, purger, system};
 use crate::store::NodeState;
 use crate::util::threads::StopSignal;
 
 /// How often the fragmentation is checked, unless the thread is woken.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
-/// How long the data must keep its size before free pages are purged. The allocator itself returns
-/// them only while it is in use.
-const IDLE_TIME: Duration = Duration::from_secs(6);
 /// How often the workers are asked to release their pages.
 const COLLECTION_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a round works before it sleeps.
@@ -41,9 +38,8 @@ pub struct DefragStats {
 impl Eviction {
     /// Reclaims wasted memory whenever there is enough of it, until the node stops.
     pub fn run_active_defrag(&self, stop: &StopSignal) {
+        purger::start();
         allocator::never_reclaim_on_free();
-        let mut last_dataset = 0;
-        let mut idle_purge_at = None;
         let mut last_collection = Instant::now();
         let mut interval = CHECK_INTERVAL;
         while self.defrag_wakeup.sleep(stop, interval) {
@@ -51,15 +47,7 @@ impl Eviction {
                 last_collection = Instant::now();
                 self.purge_requests.send_replace(());
             }
-            let footprint = self.footprint();
-            if footprint.dataset != last_dataset {
-                last_dataset = footprint.dataset;
-                idle_purge_at = Some(Instant::now() + IDLE_TIME);
-            }
-            if idle_purge_at.take_if(|due| Instant::now() >= *due).is_some() {
-                self.purge();
-            }
-            let is_done = self.effort(footprint.used()).is_none() || self.reclaim(stop);
+            let is_done = self.effort(self.footprint().used()).is_none() || self.reclaim(stop);
             interval = if is_done { CHECK_INTERVAL } else { BACK_OFF };
         }
     }

@@ -22,6 +22,7 @@ unsafe extern "C" {
     fn mi_collect(force: bool);
     fn evenkeel_release_pages(should_trim: bool);
     fn evenkeel_never_reclaim_on_free();
+    fn evenkeel_purge_only_on_request();
     fn mi_stats_print_out(
         output: unsafe extern "C" fn(piece: *const c_char, argument: *mut c_void),
         argument: *mut c_void,
@@ -35,8 +36,14 @@ const WORD: usize = size_of::<usize>();
 
 pub struct Allocator;
 
-/// Returns freed memory to the system now. Otherwise some thread may have to do that later, in the
-/// middle of an allocation.
+/// Keeps the allocator from returning freed memory to the system by itself, in the middle of some
+/// allocation. Somebody must then call `purge`.
+pub(super) fn purge_only_on_request() {
+    // SAFETY: it sets one option, which other threads may read before or after the change.
+    unsafe { evenkeel_purge_only_on_request() }
+}
+
+/// Returns freed memory to the system now.
 pub(crate) fn purge() {
     // SAFETY: it may be called on any thread at any time.
     unsafe { mi_collect(true) }

@@ -9,23 +9,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, LazyLock};
 use std::thread::Builder;
-use std::time::Duration;
-
-use super::allocator;
 
 /// A value is worth freeing lazily if it is made of more chunks or pages than this.
 pub const HEAVY_CHUNKS: usize = 8;
-const PURGE_INTERVAL: Duration = Duration::from_millis(100);
 
 type Garbage = Box<dyn Send>;
 
 static QUEUE: LazyLock<Sender<Garbage>> = LazyLock::new(|| {
     let (queue, jobs) = mpsc::channel();
-    let steps = Arc::new(AtomicU64::new(0));
-    let watched_steps = steps.clone();
     // Should the thread not start, sending fails and each sender frees for itself.
-    _ = Builder::new().name("lazyfree".into()).spawn(move || free_all(jobs, &steps));
-    _ = Builder::new().name("purger".into()).spawn(move || purge_after_long_jobs(&watched_steps));
+    _ = Builder::new().name("lazyfree".into()).spawn(move || free_all(jobs));
     queue
 });
 
@@ -83,29 +76,9 @@ impl Drop for Freed {
     }
 }
 
-/// Drops each job. `steps` counts their starts and ends, so it is odd during one.
-fn free_all(jobs: Receiver<Garbage>, steps: &AtomicU64) {
+fn free_all(jobs: Receiver<Garbage>) {
     IS_LAZYFREE_THREAD.set(true);
     for garbage in jobs {
-        steps.fetch_add(1, Relaxed);
         drop(garbage);
-        steps.fetch_add(1, Relaxed);
-    }
-}
-
-/// Returns free pages to the system during and after a long job. For hundreds of megabytes that takes
-/// tens of milliseconds, which must not fall to a worker.
-fn purge_after_long_jobs(steps: &AtomicU64) {
-    let mut last_step = 0;
-    let mut was_long = false;
-    loop {
-        std::thread::sleep(PURGE_INTERVAL);
-        let step = steps.load(Relaxed);
-        let is_long = step == last_step && step % 2 == 1;
-        if is_long || was_long {
-            allocator::purge();
-        }
-        last_step = step;
-        was_long = is_long;
     }
 }

@@ -70,3 +70,8 @@ void evenkeel_release_pages(bool should_trim) {
 void evenkeel_never_reclaim_on_free(void) {
   mi_theap_get_default()->allow_page_reclaim = false;
 }
+
+// Puts off the purging of freed memory by a day, so that only a forced collection does it.
+void evenkeel_purge_only_on_request(void) {
+  mi_option_set(mi_option_purge_delay, 24 * 60 * 60 * 1000);
+}

@@ -7,4 +7,5 @@ pub mod defrag;
 pub mod huge_pages;
 pub mod lazyfree;
 pub mod prefetch;
+pub mod purger;
 pub mod system;
