@@ -45,10 +45,10 @@ pub struct Client {
     output_bytes: AtomicUsize,
     /// The memory that the views of its streamed replies keep alive.
     view_bytes: AtomicUsize,
-    /// Whether it has a `backlog`.
+    /// Whether `unread` is set.
     is_behind: AtomicBool,
     /// It is set from when the socket is full until all output has been sent.
-    backlog: Mutex<Option<ReplyBacklog>>,
+    unread: Mutex<Option<UnreadReplies>>,
     pub idle_timer: IdleTimer,
     killed: AtomicBool,
     /// Whether the connection is closing or closed, and so will collect no more mail.
@@ -71,7 +71,7 @@ pub(super) struct Shared {
 }
 
 /// What is known of a client that is behind with its replies.
-struct ReplyBacklog {
+struct UnreadReplies {
     since: Instant,
     /// What it adds to `Shared::behind_bytes`.
     bytes: usize,
@@ -161,7 +161,7 @@ impl Client {
             output_bytes: AtomicUsize::new(0),
             view_bytes: AtomicUsize::new(0),
             is_behind: AtomicBool::new(false),
-            backlog: Mutex::default(),
+            unread: Mutex::default(),
             idle_timer: IdleTimer::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
@@ -283,14 +283,14 @@ impl Client {
     #[inline]
     pub fn record_write(&self, is_full: bool) {
         if is_full && !self.is_behind() {
-            *self.backlog.lock() =
-                Some(ReplyBacklog { since: Instant::now(), bytes: 0, send_queue: None });
+            *self.unread.lock() =
+                Some(UnreadReplies { since: Instant::now(), bytes: 0, send_queue: None });
             self.is_behind.store(true, Ordering::Relaxed);
         } else if !is_full
             && self.is_behind()
-            && let Some(backlog) = &mut *self.backlog.lock()
+            && let Some(unread) = &mut *self.unread.lock()
         {
-            backlog.send_queue = None;
+            unread.send_queue = None;
         }
     }
 
@@ -298,38 +298,38 @@ impl Client {
     #[inline]
     pub fn record_all_sent(&self) {
         if self.is_behind()
-            && let Some(backlog) = self.backlog.lock().take()
+            && let Some(unread) = self.unread.lock().take()
         {
             self.is_behind.store(false, Ordering::Relaxed);
-            self.shared.behind_bytes.fetch_sub(backlog.bytes, Ordering::Relaxed);
+            self.shared.behind_bytes.fetch_sub(unread.bytes, Ordering::Relaxed);
         }
     }
 
     fn update_behind_bytes(&self) {
-        let Some(backlog) = &mut *self.backlog.lock() else { return };
+        let Some(unread) = &mut *self.unread.lock() else { return };
         // The others must not be held back for a client that is never closed.
         let bytes = if self.details.lock().is_exempt_from_eviction() {
             0
         } else {
             self.input_bytes.load(Ordering::Relaxed) + self.reply_bytes()
         };
-        let growth = bytes.wrapping_sub(std::mem::replace(&mut backlog.bytes, bytes));
+        let growth = bytes.wrapping_sub(std::mem::replace(&mut unread.bytes, bytes));
         if growth != 0 {
             self.shared.behind_bytes.fetch_add(growth, Ordering::Relaxed);
         }
     }
 
     pub(super) fn time_behind(&self) -> Duration {
-        self.backlog.lock().as_ref().map_or(Duration::ZERO, |backlog| backlog.since.elapsed())
+        self.unread.lock().as_ref().map_or(Duration::ZERO, |unread| unread.since.elapsed())
     }
 
     /// Returns for how long a client that is behind has read nothing, counted from the first call.
     /// It asks the kernel, since a socket takes more only after much of its buffer has drained.
     pub(super) fn measure_time_unread(&self) -> Duration {
-        let Some(backlog) = &mut *self.backlog.lock() else { return Duration::ZERO };
+        let Some(unread) = &mut *self.unread.lock() else { return Duration::ZERO };
         let queued = arrival::unsent_bytes(self.fd);
-        backlog.send_queue.take_if(|(before, _)| *before != queued);
-        backlog.send_queue.get_or_insert((queued, Instant::now())).1.elapsed()
+        unread.send_queue.take_if(|(before, _)| *before != queued);
+        unread.send_queue.get_or_insert((queued, Instant::now())).1.elapsed()
     }
 
     /// Returns the memory that counts toward `maxmemory-clients`.

@@ -9,7 +9,8 @@ use crate::clients::Permit;
 
 /// The size from which a request needs a permit to be read.
 const LARGE_INPUT_BYTES: usize = 256 * 1024;
-/// How long a client has for the first `LARGE_INPUT_BYTES`, before its permit goes to the next in line.
+/// How long a client has to send the first `LARGE_INPUT_BYTES`, before its permit goes to the next
+/// in line.
 const STALL_TIMEOUT: Duration = Duration::from_millis(50);
 /// How long a request may take to arrive before it no longer needs a permit. So slow a sender adds
 /// little, and must not keep the others waiting.
