@@ -1,6 +1,6 @@
 //! Seeded random ACL requests must get the replies of a real server.
 //!
-//! `$ORACLE` names a Redis or Valkey 7.2. Without it Redis 8.2 serves, whose rules are the same.
+//! `$ORACLE` names a Redis or Valkey 7.2. Without it Redis 8.8 serves, whose rules are the same.
 
 use crate::support::{Client, Node, Reply, ServerBinary};
 
@@ -117,7 +117,7 @@ fn assert_same_reply(clients: &mut [Client; 2], request: &[&str], user: &str) {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn rules_mean_and_read_as_in_redis() {
     let nodes = pair();
     for seed in 0..60 {
@@ -154,7 +154,7 @@ fn rules_mean_and_read_as_in_redis() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn refusals_read_as_in_redis() {
     let nodes = pair();
     let clients = &mut nodes.each_ref().map(Node::client);

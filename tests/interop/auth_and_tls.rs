@@ -258,7 +258,7 @@ fn cluster_actions_with_a_password() {
 }
 
 #[test]
-#[ignore = "needs redis-cli, Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs redis-cli, Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn one_meet_adds_another_server_and_readmits_a_node_that_became_one() {
     // Redis 7.0 opens no later server's nodes.conf.
     for (peer, successor) in [("redis7", "redis8"), ("redis8", "valkey9"), ("valkey9", "redis8")] {

@@ -51,13 +51,13 @@ fn evenkeel_follows_redis_7() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
 fn redis_8_follows_evenkeel() {
     peer_follows_evenkeel("redis8");
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn evenkeel_follows_redis_8() {
     evenkeel_follows_peer("redis8");
 }
@@ -75,7 +75,7 @@ fn evenkeel_follows_valkey_9() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn a_field_that_is_to_expire_stops_the_sync_by_name() {
     let primary = ServerBinary::peer("redis8").solo(QUICK_SYNC);
     let replica = Node::start();

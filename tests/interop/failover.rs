@@ -51,7 +51,7 @@ fn with_redis_7() {
 }
 
 #[test]
-#[ignore = "needs redis-cli and Redis 8.2"]
+#[ignore = "needs redis-cli and Redis 8.8"]
 fn with_redis_8() {
     each_replaces_the_other("redis8");
 }
@@ -81,7 +81,7 @@ fn a_replica_whose_sync_has_stopped_is_not_elected() {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn peers_open_append_only_files_that_hold_a_replication_offset() {
     for peer in ["redis7", "redis8", "valkey9"] {
         let args = ["--appendonly", "yes", "--appendfsync", "always"];

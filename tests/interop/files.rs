@@ -102,7 +102,7 @@ fn files_open_both_ways_with_redis_7() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn files_open_both_ways_with_redis_8() {
     exchange_files("redis8");
 }
@@ -114,7 +114,7 @@ fn files_open_both_ways_with_valkey_9() {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn streams_that_were_rewritten_in_pieces_open_everywhere() {
     let settings = ["--appendonly", "yes", "--aof-use-rdb-preamble", "no"];
     let source = Node::solo_with(&settings);
@@ -133,7 +133,7 @@ fn streams_that_were_rewritten_in_pieces_open_everywhere() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
 fn a_snapshot_with_expiring_fields_stops_the_start_by_name() {
     for theirs in ["redis8", "valkey9"].map(|peer| ServerBinary::peer(peer).solo(&[])) {
         theirs.check("HSETEX k EX 5000 FIELDS 1 f v", ":1");

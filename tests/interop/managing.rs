@@ -61,7 +61,7 @@ fn manages_a_redis_7_cluster() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn manages_a_redis_8_cluster() {
     manages_a_cluster("redis8", "Redis", "classic");
 }
@@ -98,7 +98,7 @@ fn a_target_that_cannot_read_the_keys_is_found_before_a_slot_is_open() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
     let cluster = pair("redis8", &ServerBinary::evenkeel());
     let source = &cluster[0];

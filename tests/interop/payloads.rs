@@ -82,7 +82,7 @@ fn every_type_crosses_with_redis_7() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn every_type_crosses_with_redis_8() {
     cross_all("redis8");
 }
@@ -94,7 +94,7 @@ fn every_type_crosses_with_valkey_9() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
 fn a_hash_with_expiring_fields_is_refused_by_name_and_stays_where_it_was() {
     let ours = Node::solo();
     for theirs in ["redis8", "valkey9"].map(|peer| ServerBinary::peer(peer).solo(&[])) {

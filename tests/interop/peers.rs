@@ -25,7 +25,7 @@ fn joins_a_redis_7_cluster() {
 }
 
 #[test]
-#[ignore = "needs redis-cli and Redis 8.2"]
+#[ignore = "needs redis-cli and Redis 8.8"]
 fn joins_a_redis_8_cluster() {
     joins_takes_slots_and_gives_some_back("redis8");
 }

@@ -37,7 +37,7 @@ fn exchanges_messages_with_redis_7() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn exchanges_messages_with_redis_8() {
     exchanges_messages("redis8");
 }

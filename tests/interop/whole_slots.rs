@@ -15,7 +15,7 @@ fn check_refusal(source: &Node, target: &Node, reason: &str) {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn a_target_that_is_not_evenkeel_is_refused_by_name() {
     for peer in PEERS {
         let cluster = Cluster::form(vec![Node::start(), ServerBinary::peer(peer).start(&[])]);
@@ -25,7 +25,7 @@ fn a_target_that_is_not_evenkeel_is_refused_by_name() {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn a_shard_with_a_replica_that_is_not_evenkeel_is_refused_by_name() {
     for (peer, side) in PEERS.into_iter().flat_map(|peer| [(peer, 0), (peer, 1)]) {
         let cluster = Cluster::start(2);
@@ -37,7 +37,7 @@ fn a_shard_with_a_replica_that_is_not_evenkeel_is_refused_by_name() {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn a_peer_opens_the_append_only_folders_of_both_sides() {
     let logged = ["--appendonly", "yes"];
     let mut cluster = Cluster::start_with(2, &logged);

@@ -1,7 +1,7 @@
 //! Seeded random command sequences must give the same reply bytes as a real server.
 //!
 //! `$ORACLE` names a Redis or Valkey 7.2 to compare with. Without it, since no package offers one,
-//! each reply must equal that of Redis 7.0 or of Redis 8.2, between which 7.2 lies.
+//! each reply must equal that of Redis 7.0 or of Redis 8.8, between which 7.2 lies.
 
 mod bitmaps;
 mod hashes;
