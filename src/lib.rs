@@ -42,5 +42,6 @@ pub use self::memory::allocator;
 #[doc(hidden)]
 pub use self::util::{process_title, quoting};
 
-/// The version of Redis whose behaviour this is. Tools choose their commands by it.
-const REDIS_VERSION: &str = "7.2.4";
+/// The version of Redis that a node reports. Clients choose their commands by it, and redis-py and
+/// Jedis cache only from 7.4 on.
+const REDIS_VERSION: &str = "7.4.0";

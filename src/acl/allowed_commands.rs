@@ -1,11 +1,7 @@
 //! The commands that a selector allows, and the `+` and `-` rules that led to that.
 
 use super::rule::{RuleError, is_one_word};
-use crate::resp::{Args, Categories, CommandSpec, CommandTable, Flags};
-
-/// The commands that Redis 7.2 has and Evenkeel lacks. Rules may name them, so that Redis's ACL
-/// files load unchanged.
-const UNSUPPORTED_COMMANDS: &str = "lolwut module|load module|loadex module|unload";
+use crate::resp::{Args, Categories, CommandSpec, CommandTable, Flags, why_unsupported};
 
 /// The set of commands that a selector allows.
 #[derive(Clone)]
@@ -26,7 +22,8 @@ impl AllowedCommands {
         AllowedCommands { starts_with_all: all, rules: Vec::new(), allowed, first_args: Vec::new() }
     }
 
-    /// Applies a rule that starts with `+` or `-`.
+    /// Applies a rule that starts with `+` or `-`. It may name an unsupported command, so that the
+    /// ACL files of Redis and Valkey load unchanged.
     pub fn apply(&mut self, given: &[u8], commands: &CommandTable) -> Result<(), RuleError> {
         let rule = given.to_ascii_lowercase();
         let allows = rule[0] == b'+';
@@ -48,8 +45,7 @@ impl AllowedCommands {
             for subcommand in command.subcommands.iter() {
                 self.set(subcommand, allows);
             }
-        } else if !UNSUPPORTED_COMMANDS.split(' ').any(|unsupported| unsupported.as_bytes() == name)
-        {
+        } else if why_unsupported(name).is_none() {
             // Only the form `+command|first-arg` is left.
             if !allows {
                 return Err(unknown());

@@ -137,7 +137,7 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
     reply.protocol = protocol;
     reply.map(7);
     text_field(reply, "server", "redis");
-    text_field(reply, "version", ctx.session.settings.hello_version);
+    text_field(reply, "version", crate::REDIS_VERSION);
     integer_field(reply, "proto", protocol as u8);
     integer_field(reply, "id", ctx.session.client.id.0);
     text_field(reply, "mode", "cluster");

@@ -286,10 +286,6 @@ settings! {
     /// The most keys that the node tracks for client-side caching. Above this limit, some keys are
     /// invalidated. 0 means no limit.
     "tracking-table-max-keys" => tracking_table_max_keys: usize, Live, "1000000", Integer(0..=i64::MAX);
-    /// The Redis version that HELLO reports: `7.2.4` or `7.4.0`. redis-py uses client-side caching
-    /// only with `7.4.0`.
-    "hello-version" => hello_version: &'static str, Live, "7.2.4",
-        OneOf(&[(crate::REDIS_VERSION, crate::REDIS_VERSION), ("7.4.0", "7.4.0")]);
 
     /// Keep track of hot keys, big keys and each slot's traffic.
     "skew-tracking" => skew_tracking: bool, Live, "yes", YesNo;

@@ -176,6 +176,7 @@ pub static GROUPS: &[Group] = &[
         (&["list-max-ziplist-value"], "64", Number),
         (&["lua-replicate-commands"], "yes", Flag),
     ]),
+    ignored("a node always reports version 7.4", &[(&["hello-version"], "7.4.0", Text)]),
     ignored("a node has no such feature", &[
         (&["enable-module-command"], "no", Choice(&["no", "yes", "local"])),
         (&["availability-zone"], "", Text),

@@ -5,6 +5,7 @@ mod config;
 mod debug;
 mod info;
 mod latency;
+mod lolwut;
 mod memory;
 mod monitor;
 mod shutdown;
@@ -57,6 +58,7 @@ pub fn commands() -> Vec<Command> {
         command_info::command(),
         memory::command(),
         latency::command(),
+        lolwut::command(),
         monitor::command(),
         slowlog::command(),
         Command::container("module", [module_list]).doc("", "Describes the modules."),

@@ -7,11 +7,13 @@ mod flags;
 mod groups;
 mod keys;
 mod table;
+mod unsupported;
 
 pub use self::flags::Flags;
 pub use self::groups::{Categories, Group};
 pub use self::keys::{BeginSearch, FindKeys, KeyRange, KeySpec};
 pub use self::table::CommandTable;
+pub use self::unsupported::why_unsupported;
 use super::args::Args;
 
 /// A command or a subcommand, as COMMAND describes it.

@@ -1,6 +1,6 @@
 //! Finds a request's command, in any letter case and without allocating.
 
-use super::CommandSpec;
+use super::{CommandSpec, why_unsupported};
 use crate::resp::args::Args;
 use crate::resp::error::{Error, MAX_SHOWN_BYTES, Result, shown};
 
@@ -85,8 +85,14 @@ impl CommandTable {
         let start = |position| args.paged(position).pieces().next().unwrap_or_default();
         if let Some(container) = self.top_level(start(0)) {
             let word = shown(start(1));
+            if let Some(reason) = why_unsupported(format!("{}|{word}", container.name).as_bytes()) {
+                return Err(Error::new(format!("unknown subcommand '{word}': {reason}")));
+            }
             let name = container.name.to_uppercase();
             return Err(Error::new(format!("unknown subcommand '{word}'. Try {name} HELP.")));
+        }
+        if let Some(reason) = why_unsupported(start(0)) {
+            return Err(Error::new(format!("unknown command '{}': {reason}", shown(start(0)))));
         }
         let mut quoted = String::new();
         for argument in (1..args.len()).map(start) {

@@ -32,7 +32,7 @@ fn redis_py() {
 #[test]
 #[ignore = "needs redis-py"]
 fn redis_py_caches_through_writes_and_a_slot_move() {
-    let cluster = Cluster::start_with(2, &["--hello-version", "7.4.0"]);
+    let cluster = Cluster::start(2);
     let ports = cluster.nodes.iter().map(|node| node.port().to_string());
     assert_contains(&run(python("clients/redis_py_cache.py").args(ports)), "the cache followed");
 }

@@ -135,7 +135,7 @@ fn info_has_what_clients_decide_by() {
     client.check("MGET k {k}2 {k}3", r#"["v", nil, nil]"#);
     let info = client.run("INFO");
     for (name, value) in [
-        ("redis_version", "7.2.4"),
+        ("redis_version", "7.4.0"),
         ("redis_mode", "cluster"),
         ("cluster_enabled", "1"),
         ("role", "master"),
@@ -210,5 +210,7 @@ fn shutdown_stops_the_node_unless_it_would_break_a_promise() {
 fn a_tool_that_asks_for_modules_finds_none() {
     let node = Node::solo();
     node.check("MODULE LIST", "[]");
-    node.check("MODULE LOAD x", "-ERR unknown subcommand 'LOAD'. Try MODULE HELP.");
+    node.check("MODULE LOAD x", "-ERR unknown subcommand 'LOAD': Evenkeel runs no modules");
+    node.check("ARSET k 0 v", "-ERR unknown command 'ARSET': Evenkeel does not hold arrays");
+    node.check("vcard k", "-ERR unknown command 'vcard': Evenkeel does not hold vector sets");
 }
