@@ -1,7 +1,6 @@
 //! Seeded random command sequences must give the same reply bytes as a real server.
 //!
-//! `$ORACLE` names a Redis or Valkey 7.2 to compare with. Without it, since no package offers one,
-//! each reply must equal that of Redis 7.0 or of Redis 8.8, between which 7.2 lies.
+//! That server is Redis 8.8, unless a scenario names another, as for Valkey's own commands.
 
 mod bitmaps;
 mod hashes;
@@ -39,17 +38,16 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Compares the replies to random commands. Each round takes one protocol, and small or large
-    /// values. `$SEEDS` asks for more rounds.
+    /// Compares the replies to random commands with those of Redis 8.8.
     pub fn compare(&self) {
-        let peers = match std::env::var_os("ORACLE") {
-            Some(path) => vec![ServerBinary(path.into())],
-            None => vec![ServerBinary::peer("redis7"), ServerBinary::peer("redis8")],
-        };
-        let nodes: Vec<_> = [Node::solo()]
-            .into_iter()
-            .chain(peers.iter().map(|peer| peer.solo(&["--hz", "500"])))
-            .collect();
+        self.compare_with(&["redis8"]);
+    }
+
+    /// Checks that each reply to random commands equals that of one of `peers`, such as `valkey9`.
+    /// Each round takes one protocol, and small or large values. `$SEEDS` asks for more rounds.
+    pub fn compare_with(&self, peers: &[&str]) {
+        let peers = peers.iter().map(|peer| ServerBinary::peer(peer).solo(&["--hz", "500"]));
+        let nodes: Vec<_> = [Node::solo()].into_iter().chain(peers).collect();
         for seed in 0..std::env::var("SEEDS").map_or(8, |seeds| seeds.parse().unwrap()) {
             let connect =
                 |node: &Node| if seed % 2 == 0 { node.client() } else { node.client().resp3() };

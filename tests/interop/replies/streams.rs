@@ -32,7 +32,7 @@ fn streams() {
 #[test]
 #[ignore = "needs Redis"]
 fn consumer_groups() {
-    let commands = vec![
+    let commands = &[
         "XADD $key 1-* f $item",
         "XADD $key [ MAXLEN 20 ] < 1-* | 1-* | 2-* > f $item",
         "< XDEL $key $id | XTRIM $key MINID $id | COPY {t}a {t}b REPLACE >",
@@ -46,17 +46,11 @@ fn consumer_groups() {
         "XAUTOCLAIM $key $group $consumer < 0 | 0 | 999999999 > $bound [ COUNT $count ] [ JUSTID ]",
         "XPENDING $key $group",
         "#XPENDING $key $group [ IDLE < 0 | 999999999 > ] $bound $bound $count [ $consumer ]",
-        // Neither 7.0 nor 8.2 has both 7.2's consumers and its lag.
-        if std::env::var_os("ORACLE").is_some() {
-            "XINFO GROUPS $key"
-        } else {
-            "#XINFO GROUPS $key"
-        },
+        "XINFO GROUPS $key",
         "#XINFO CONSUMERS $key $group",
     ];
     // A template cannot hold `>` itself.
     let from: &[(_, &[_])] = &[("from", &[">", ">", ">", ">", "0", "1-3", "$"])];
-    let commands = commands.leak();
     let words = [from, WORDS].concat().leak();
     Scenario { commands, words, other_type: "SET {t}other v" }.compare();
 }
