@@ -55,7 +55,7 @@ pub use secret::{Secret, UserLine};
 pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
-pub use table::{EndpointType, Fsync, LogLevel, Permission, Supervisor};
+pub use table::{EndpointType, Family, Fsync, LogLevel, Permission, Supervisor};
 pub use tls::ClientCertificates;
 use unused::Unused;
 

@@ -357,6 +357,9 @@ settings! {
     "rdbchecksum" => rdbchecksum: bool, AtStart, "yes", YesNo;
     /// Compress the strings in snapshots.
     "rdbcompression" => rdbcompression: bool, Live, "yes", YesNo;
+    /// Whose format snapshots and DUMP use for deadlines on hash fields: `redis` or `valkey`. Data
+    /// without them is written in a format that both read.
+    "rdb-format" => rdb_format: Family, Live, "redis", OneOf(Family::NAMES);
     /// Add every write to the append-only file (AOF) before replying, and load the AOF at start.
     /// The default is `no` for a node that starts with `save ""`.
     "appendonly" => appendonly: bool, Live, "yes", YesNo;
@@ -462,6 +465,17 @@ pub enum Fsync {
 impl Fsync {
     const NAMES: Names<Self> =
         &[("everysec", Self::EverySecond), ("always", Self::Always), ("no", Self::Never)];
+}
+
+/// The servers whose RDB formats have parted since version 11.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Redis,
+    Valkey,
+}
+
+impl Family {
+    const NAMES: Names<Self> = &[("redis", Self::Redis), ("valkey", Self::Valkey)];
 }
 
 /// Which clients may use a risky command or setting.

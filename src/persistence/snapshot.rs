@@ -9,11 +9,11 @@ use super::dataset::Dataset;
 use super::progress::SaveProgress;
 use crate::REDIS_VERSION;
 use crate::observe::LatencyEvent;
-use crate::rdb::{FileWriter, as_commands};
+use crate::rdb::{FileWriter, Format, as_commands};
 use crate::resp::{RespBuf, cmd};
 use crate::scripting::Library;
 use crate::slot::Slot;
-use crate::store::{Locks, ReplPosition, Totals};
+use crate::store::{FormatCounts, Locks, ReplPosition, Totals};
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
@@ -25,6 +25,8 @@ pub struct Snapshot {
     cow_estimates: Vec<SlotCow>,
     libraries: Vec<Arc<Library>>,
     totals: Totals,
+    /// The store's counts of newer values at the instant.
+    pub format_counts: FormatCounts,
     progress: Arc<SaveProgress>,
     /// The store's count of changes at the instant.
     pub(super) changes: u64,
@@ -57,6 +59,7 @@ impl Snapshot {
             cow_estimates: Slot::all().map(|slot| SlotCow::new(&data.store, slot)).collect(),
             libraries: data.scripts.catalog.read().libraries().cloned().collect(),
             totals: data.store.totals(),
+            format_counts: data.store.formats.read(),
             progress: Arc::default(),
             changes: data.store.changes(),
             repl_position: data.store.feed.position(),
@@ -69,6 +72,19 @@ impl Snapshot {
         Snapshot { progress: progress.clone(), ..self }
     }
 
+    /// Returns the oldest of Redis's formats that holds all the data. It may visit every key.
+    pub fn needed_format(&self) -> Format {
+        let at_most = self.format_counts.needed_since(FormatCounts::default());
+        let mut needed = Format::Redis10;
+        let mut entries = self.views.iter().flatten().flat_map(KeyTable::iter);
+        while needed < at_most
+            && let Some(entry) = entries.next()
+        {
+            needed = needed.max(Format::needed_by(entry));
+        }
+        needed
+    }
+
     /// Writes the snapshot as an RDB file. `output` need not be buffered.
     pub fn write(self, output: impl Write) -> io::Result<()> {
         self.write_rdb(output, false)
@@ -77,7 +93,8 @@ impl Snapshot {
     /// Writes the snapshot as an RDB file, which may be marked as the base of an AOF.
     pub(super) fn write_rdb(self, output: impl Write, is_aof_base: bool) -> io::Result<()> {
         let settings = self.data.settings.get();
-        let mut file = FileWriter::new(output, settings.rdb_options());
+        let format = self.needed_format().in_family(settings.rdb_format);
+        let mut file = FileWriter::new(output, format, settings.rdb_options());
         file.aux("redis-ver", REDIS_VERSION);
         file.aux("redis-bits", usize::BITS);
         file.aux("ctime", UnixMillis::now().seconds());

@@ -8,6 +8,8 @@ pub mod as_commands;
 mod check;
 mod estimate;
 mod file;
+mod foreign;
+mod format;
 mod hash;
 mod list;
 mod lzf;
@@ -24,27 +26,22 @@ use crc_fast::{CrcAlgorithm, Digest};
 
 pub use check::DuplicateCheck;
 pub use file::{FileReader, FileWriter, Record};
+pub use foreign::{Foreign, Refusal};
+pub use format::{Family, Format};
 pub use payload::{
-    dump, dump_in_pages, dump_libraries, estimate_libraries, estimate_value, is_portable, restore,
-    restore_from, restore_libraries, value_bytes,
+    dump, dump_as, dump_in_pages, dump_libraries, estimate_libraries, estimate_value, is_portable,
+    restore, restore_from, restore_libraries, value_bytes,
 };
 pub use read::{DecompressionLimit, RdbError, Reserve};
 pub use source::Source;
 pub use stream::{consumer_times, set_consumer_times};
 
-/// The RDB version that is written. It is the newest that Redis 7.0, Redis 8 and Valkey all load.
-const WRITTEN_VERSION: u16 = 10;
-
 fn start_checksum() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Redis)
 }
 
-/// Returns whether a payload of this RDB version can be read. Valkey's own numbering starts at 80.
-fn is_readable(version: u16) -> bool {
-    version <= 12 || version == 80
-}
-
-/// The RDB types. A value starts with one, which gives its data type and its encoding.
+/// The RDB types. A value starts with one, which gives its data type and its encoding. Those
+/// from 22 on mean different things in each [`Family`].
 mod kind {
     pub const STRING: u8 = 0;
     pub const LIST: u8 = 1;
@@ -65,6 +62,11 @@ mod kind {
     pub const ZSET_2: u8 = 5;
     pub const ZSET_ZIPLIST: u8 = 12;
     pub const ZSET_LISTPACK: u8 = 17;
+    pub const MODULE: u8 = 7;
+    /// Only Redis has this one.
+    pub const ARRAY: u8 = 28;
+    /// In Redis, this starts what modules have attached to a key. The value's own type follows that.
+    pub const KEY_METADATA: u8 = 243;
     pub const FUNCTION: u8 = 245;
 }
 

@@ -4,10 +4,11 @@ use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
 use super::estimate::{Estimate, PayloadSize};
+use super::format::family_of;
 use super::read::{DecompressionLimit, RdbError, Reader, Reserve};
 use super::source::Source;
 use super::write::Writer;
-use super::{WRITTEN_VERSION, is_readable, kind, start_checksum};
+use super::{Family, Format, kind, start_checksum};
 use crate::config::EncodingLimits;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf, PagedBytes};
 use crate::value::Entry;
@@ -17,8 +18,13 @@ const FOOTER_BYTES: usize = 10;
 /// together no larger than one request, whose default limit this is.
 const MAX_LIBRARIES_BYTES: usize = 1 << 30;
 
-/// Returns the DUMP payload of an entry's value.
+/// Returns the DUMP payload of an entry's value, in the oldest of Redis's formats that holds it.
 pub fn dump(entry: &Entry) -> PagedBuf {
+    dump_as(entry, Format::needed_by(entry))
+}
+
+/// Returns the DUMP payload of as much of an entry's value as `format` holds.
+pub fn dump_as(entry: &Entry, format: Format) -> PagedBuf {
     let mut payload = PagedBuf::default();
     let mut pending = Vec::new();
     let sink = |bytes: &[u8]| {
@@ -28,15 +34,16 @@ pub fn dump(entry: &Entry) -> PagedBuf {
             pending.clear();
         }
     };
-    Writer { sink }.value(entry);
+    Writer { sink, format }.value(entry);
     payload.append(&pending);
-    append_footer(payload)
+    append_footer(payload, format)
 }
 
 /// Returns the length of the value's encoding, without the byte for its type.
 pub fn value_bytes(entry: &Entry) -> usize {
     let mut length = 0;
-    Writer { sink: |bytes: &[u8]| length += bytes.len() }.value(entry);
+    let sink = |bytes: &[u8]| length += bytes.len();
+    Writer { sink, format: Format::needed_by(entry) }.value(entry);
     length - 1
 }
 
@@ -47,7 +54,7 @@ pub fn restore(
     limits: EncodingLimits,
     decompression: DecompressionLimit,
 ) -> Result<Entry, RdbError> {
-    Reader::new(check_footer(payload)?, limits, decompression).value(key)
+    open(payload, limits, decompression)?.value(key)
 }
 
 /// Returns about how much memory [`restore`] would take, without decoding anything. If this fails,
@@ -56,8 +63,7 @@ pub fn estimate_value(
     payload: PagedBytes<'_>,
     decompression: DecompressionLimit,
 ) -> Result<PayloadSize, RdbError> {
-    let reader = Reader::new(check_footer(payload)?, EncodingLimits::default(), decompression);
-    Estimate::new(reader).of_value()
+    Estimate::new(open(payload, EncodingLimits::default(), decompression)?).of_value()
 }
 
 /// Passes the payload of [`dump`] to `send` a page at a time, as it is encoded. Stops sending at
@@ -81,9 +87,10 @@ pub fn dump_in_pages<E>(
             }
         }
     };
-    Writer { sink }.value(entry);
+    let format = Format::needed_by(entry);
+    Writer { sink, format }.value(entry);
     outcome?;
-    page.extend(WRITTEN_VERSION.to_le_bytes());
+    page.extend(format.version().to_le_bytes());
     digest.update(&page);
     page.extend(digest.finalize().to_le_bytes());
     send(&page)
@@ -91,6 +98,8 @@ pub fn dump_in_pages<E>(
 
 /// Does the same as [`restore`] for a payload that is still arriving, so it checks the checksum
 /// last. It asks `reserve` for the memory that it takes beyond the payload's own bytes.
+///
+/// The version comes last too, so the payload must be of Redis's family, as [`dump_in_pages`] is.
 pub fn restore_from(
     input: impl Read,
     key: &[u8],
@@ -102,7 +111,7 @@ pub fn restore_from(
     reader.reserve = Some(reserve);
     let entry = reader.value(key)?;
     let version = u16::from_le_bytes(reader.array()?);
-    let is_valid = is_readable(version)
+    let is_valid = family_of(version) == Family::Redis
         && reader.input.take_checksum() == Some(u64::from_le_bytes(reader.array()?))
         && reader.is_at_end();
     if is_valid { Ok(entry) } else { Err(RdbError::VersionOrChecksum) }
@@ -112,19 +121,19 @@ pub fn restore_from(
 pub fn is_portable(payload: PagedBytes<'_>) -> bool {
     let byte = |at| payload.piece(at..at + 1)[0];
     let footer = payload.len() - FOOTER_BYTES;
-    u16::from_le_bytes([byte(footer), byte(footer + 1)]) <= WRITTEN_VERSION
+    u16::from_le_bytes([byte(footer), byte(footer + 1)]) <= Format::Redis10.version()
         && byte(0) <= kind::STREAM_WITH_COUNTERS
 }
 
 /// Returns the payload of FUNCTION DUMP for libraries with these sources.
 pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
     let mut payload = PagedBuf::default();
-    let mut writer = Writer { sink: |bytes: &[u8]| payload.append(bytes) };
+    let mut writer = Writer { sink: |bytes: &[u8]| payload.append(bytes), format: Format::Redis10 };
     for source in sources {
         writer.bytes(&[kind::FUNCTION]);
         writer.string(PagedBytes::Flat(source));
     }
-    append_footer(payload)
+    append_footer(payload, Format::Redis10)
 }
 
 /// Returns the libraries' sources in a payload of FUNCTION DUMP.
@@ -148,28 +157,37 @@ pub fn estimate_libraries(payload: PagedBytes<'_>) -> Result<PayloadSize, RdbErr
 fn library_reader(payload: PagedBytes<'_>) -> Result<Reader<PagedReader<'_>>, RdbError> {
     let decompression =
         DecompressionLimit { total: MAX_LIBRARIES_BYTES, ..DecompressionLimit::UNLIMITED };
-    Ok(Reader::new(check_footer(payload)?, EncodingLimits::default(), decompression))
+    open(payload, EncodingLimits::default(), decompression)
 }
 
 /// Appends the version and the checksum.
-fn append_footer(mut payload: PagedBuf) -> PagedBuf {
-    payload.append(&WRITTEN_VERSION.to_le_bytes());
+fn append_footer(mut payload: PagedBuf, format: Format) -> PagedBuf {
+    payload.append(&format.version().to_le_bytes());
     let checksum = checksum(payload.as_paged().pieces());
     payload.append(&checksum.to_le_bytes());
     payload
 }
 
-/// Checks the version and the checksum, and returns a reader of the bytes before them.
-fn check_footer(payload: PagedBytes<'_>) -> Result<PagedReader<'_>, RdbError> {
+/// Checks the checksum, and returns a reader of the bytes before the footer.
+fn open(
+    payload: PagedBytes<'_>,
+    limits: EncodingLimits,
+    decompression: DecompressionLimit,
+) -> Result<Reader<PagedReader<'_>>, RdbError> {
     let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(RdbError::VersionOrChecksum)?;
     let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
     let version = u16::from_le_bytes([footer[0], footer[1]]);
-    if !is_readable(version)
-        || footer[2..] != checksum(payload.slice(0..body_len + 2)).to_le_bytes()
-    {
+    let family = family_of(version);
+    // Redis 8 leaves the checksum zero in the payloads of its whole-slot moves.
+    let is_unsummed =
+        family == Family::Redis && version >= Format::Redis12.version() && footer[2..] == [0; 8];
+    if !is_unsummed && footer[2..] != checksum(payload.slice(0..body_len + 2)).to_le_bytes() {
         return Err(RdbError::VersionOrChecksum);
     }
-    Ok(PagedReader { bytes: payload, unread: 0..body_len })
+    let mut reader =
+        Reader::new(PagedReader { bytes: payload, unread: 0..body_len }, limits, decompression);
+    reader.family = family;
+    Ok(reader)
 }
 
 fn checksum<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> u64 {
@@ -310,8 +328,10 @@ mod tests {
     #[test]
     fn compressed_strings_expand_only_as_far_as_allowed() {
         let element = b"\xc3\x05\x0a\x00a\xe0\x00\x00";
-        let payload =
-            append_footer(PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
+        let payload = append_footer(
+            PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()),
+            Format::Redis10,
+        );
         let refusal = |per_string, total| {
             restore(
                 payload.as_paged(),
@@ -331,7 +351,7 @@ mod tests {
         // A ziplist of 1, 1, 1, 1 and then an unknown encoding, which is never reached.
         let ziplist = [&[0; 10][..], &b"\0\xf2".repeat(4), b"\0\xc1\xff"].concat();
         let body = [&[kind::HASH_ZIPLIST, ziplist.len() as u8][..], &ziplist].concat();
-        let payload = append_footer(PagedBuf::Flat(body));
+        let payload = append_footer(PagedBuf::Flat(body), Format::Redis10);
         let refusal = restore(
             payload.as_paged(),
             b"k",
@@ -344,7 +364,7 @@ mod tests {
 
     fn restored(body: &[u8], limits: EncodingLimits) -> Result<Entry, RdbError> {
         restore(
-            append_footer(PagedBuf::Flat(body.to_vec())).as_paged(),
+            append_footer(PagedBuf::Flat(body.to_vec()), Format::Redis10).as_paged(),
             b"k",
             limits,
             DecompressionLimit::UNLIMITED,
@@ -447,6 +467,6 @@ mod tests {
             "Bad data format: the value is cut off"
         );
         assert_eq!(refusal(b"\0\xc3\x02\x3f\x20\x00"), "Bad data format: invalid LZF data");
-        assert_eq!(refusal(b"\x07"), "Bad data format: a module's value cannot be stored here");
+        assert_eq!(refusal(b"\x1c"), "Bad data format: an array cannot be stored here");
     }
 }

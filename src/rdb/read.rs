@@ -4,7 +4,7 @@
 use std::io::BufRead;
 use std::sync::Arc;
 
-use super::{kind, length, lzf, packed};
+use super::{Family, Foreign, Refusal, kind, length, lzf, packed};
 use crate::config::EncodingLimits;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf};
 use crate::value::{Collection, CollectionBuilder, Entry, Item, Listpack};
@@ -27,8 +27,12 @@ pub enum RdbError {
     DecompressionLimit,
     #[error("the key does not fit under 'maxmemory'")]
     OutOfMemory,
-    #[error("RDB version {0} cannot be read here")]
-    Version(u16),
+    /// A payload has a value that cannot be stored.
+    #[error("Bad data format: {0} cannot be stored here")]
+    Foreign(Foreign),
+    /// A snapshot has data that cannot be stored.
+    #[error("{0}")]
+    Refused(Box<Refusal>),
 }
 
 impl RdbError {
@@ -48,6 +52,8 @@ pub const STRING_OVERHEAD_BYTES: u64 = 12;
 /// A decoder of RDB values.
 pub struct Reader<R> {
     pub input: R,
+    /// The family that wrote the input, which decides what the newer type codes mean.
+    pub family: Family,
     /// The limits that decide a collection's encoding in memory, whichever way it was saved.
     pub limits: EncodingLimits,
     pub decompression: DecompressionLimit,
@@ -103,8 +109,16 @@ pub enum Packing {
 }
 
 impl<R: BufRead> Reader<R> {
+    /// Makes a reader for Redis's family.
     pub fn new(input: R, limits: EncodingLimits, decompression: DecompressionLimit) -> Reader<R> {
-        Reader { input, limits, decompression, reserve: None, unreserved_bytes: 0 }
+        Reader {
+            input,
+            family: Family::Redis,
+            limits,
+            decompression,
+            reserve: None,
+            unreserved_bytes: 0,
+        }
     }
 
     /// Reads an RDB type and then a value, as an entry for `key`.
@@ -140,9 +154,8 @@ impl<R: BufRead> Reader<R> {
             kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
                 entry(key, self.stream(kind)?)
             }
-            6 | 7 => Err(RdbError::Unsupported("a module's value")),
             22..=25 => Err(RdbError::Unsupported("a hash with expiring fields")),
-            _ => Err(RdbError::Format("unknown type of value")),
+            _ => Err(RdbError::Foreign(self.name_foreign(kind)?)),
         }
     }
 

@@ -301,7 +301,8 @@ mod tests {
 
     fn written(stream: &Stream) -> Vec<u8> {
         let mut bytes = vec![kind::STREAM_WITH_COUNTERS];
-        Writer { sink: |piece: &[u8]| bytes.extend_from_slice(piece) }.stream(stream);
+        let sink = |piece: &[u8]| bytes.extend_from_slice(piece);
+        Writer { sink, format: crate::rdb::Format::Redis10 }.stream(stream);
         bytes
     }
 

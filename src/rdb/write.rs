@@ -1,6 +1,6 @@
 //! Encodes values.
 
-use super::{kind, length};
+use super::{Format, kind, length};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Value;
@@ -9,6 +9,8 @@ use crate::value::{Entry, Hash, Item, Payload, SortedSet};
 /// An encoder of RDB values, which passes its output to `sink` a piece at a time.
 pub struct Writer<S> {
     pub sink: S,
+    /// The format to write. Whatever part of a value it cannot hold is left out.
+    pub format: Format,
 }
 
 /// The destination of a [`Writer`]. Any `FnMut(&[u8])` is one that does not compress.
@@ -27,8 +29,8 @@ impl<F: FnMut(&[u8])> Sink for F {
     }
 }
 
-/// Returns the RDB type with which the entry's value is written.
-pub fn kind_of(entry: &Entry) -> u8 {
+/// Returns the RDB type with which the entry's value is written in this format.
+pub fn kind_of(entry: &Entry, _format: Format) -> u8 {
     match entry.payload() {
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => kind::STRING,
         Payload::Object(Value::Hash(Hash::Packed(_))) => kind::HASH_LISTPACK,
@@ -44,7 +46,7 @@ pub fn kind_of(entry: &Entry) -> u8 {
 impl<S: Sink> Writer<S> {
     /// Writes the RDB type of the entry's value, and then the value.
     pub fn value(&mut self, entry: &Entry) {
-        self.bytes(&[kind_of(entry)]);
+        self.bytes(&[kind_of(entry, self.format)]);
         self.contents(entry);
     }
 

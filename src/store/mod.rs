@@ -18,7 +18,7 @@
 //! | Subject | Modules |
 //! |---|---|
 //! | Waiting | `slot_lock`, `contention`, `key_locks`, `draft`, `wait_queues` |
-//! | Sizes and memory | `counters`, `big_keys`, `expiry`, `eviction`, `defrag` |
+//! | Sizes and memory | `counters`, `big_keys`, `expiry`, `eviction`, `defrag`, `formats` |
 //! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
 //! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard` |
 //! | Copies of hot keys | `copies`, `lease` |
@@ -34,6 +34,7 @@ mod event;
 mod eviction;
 mod expiry;
 mod feed;
+mod formats;
 mod guard;
 mod in_doubt;
 mod info;
@@ -70,6 +71,7 @@ pub use self::feed::{
     BacklogCursor, FeedMemory, FeedSummary, OffsetReader, ReplId, ReplOffset, ReplPosition,
     StoredOffset,
 };
+pub use self::formats::FormatCounts;
 pub use self::guard::{Lookups, SlotGuard, WrongType};
 pub use self::in_doubt::{ConnectionClosed, InDoubtCause, InDoubtKeys, UnansweredMigrate};
 pub use self::key_locks::KeyLock;

@@ -15,6 +15,7 @@ use super::event::{EventClass, Listener};
 use super::eviction::EvictionState;
 use super::expiry::ExpiryState;
 use super::feed::Feed;
+use super::formats::FormatCounters;
 use super::locks::MultiSlotLock;
 use super::open_slots::OpenSlotStates;
 use super::refills::RefillCounts;
@@ -52,6 +53,7 @@ pub struct Store {
     /// The error text that writes get while `NodeState::AOF_FAILING` is set.
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
+    pub formats: FormatCounters,
     pub big_keys: BigKeys,
     pub(super) blocking_keys: CacheLine<BlockingKeyCounts>,
     /// The clients that have CLIENT TRACKING on.
@@ -128,6 +130,7 @@ impl Store {
             state: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
+            formats: FormatCounters::default(),
             big_keys: BigKeys::default(),
             blocking_keys: CacheLine::default(),
             client_caches: ClientCaches::new(),

@@ -249,6 +249,7 @@ impl SlotGuard<'_> {
         self.store.big_keys.forget(self.slot);
         for entry in self.table().iter() {
             counters.record_deadline(None, entry.deadline());
+            self.store.formats.record(entry);
             self.note_new_key(entry);
         }
         self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
@@ -441,6 +442,9 @@ impl SlotGuard<'_> {
         }
         if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
             self.store.counters[self.slot].record_changes(1);
+        }
+        if exists {
+            self.store.formats.record(entry);
         }
         let deadline = if exists { entry.deadline() } else { None };
         if deadline != old_deadline {

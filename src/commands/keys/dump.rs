@@ -2,7 +2,7 @@
 
 use crate::commands::common::{ExpireFormat, reserve_for_payload};
 use crate::dispatch::{Command, Ctx, NodeCtx, route};
-use crate::rdb::{self, DecompressionLimit, RdbError};
+use crate::rdb::{self, DecompressionLimit, Format, RdbError};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
 use crate::slot::Slot;
 use crate::store::{EventClass, EvictionConfig, Reservation, SlotGuard};
@@ -45,7 +45,8 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
             if entry.memory_bytes() > QUICK_BYTES {
                 ctx.path.slow_read(entry.memory_bytes())?;
             }
-            ctx.reply.bulk_paged(rdb::dump(entry).as_paged());
+            let format = Format::needed_by(entry).in_family(ctx.settings.rdb_format);
+            ctx.reply.bulk_paged(rdb::dump_as(entry, format).as_paged());
         }
     }
     Ok(())

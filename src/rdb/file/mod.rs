@@ -16,7 +16,13 @@ const ACTIVE_TIMES: &[u8] = b"evenkeel-active-times";
 
 /// The first bytes of the records that are not keys.
 mod opcode {
+    /// Opcodes count down from 255, and RDB types up from 0. An unknown code from here on is taken
+    /// for an opcode.
+    pub const LOWEST: u8 = 128;
+    /// Only Valkey has this one.
     pub const SLOT_IMPORT: u8 = 243;
+    /// Only Redis has this one.
+    pub const KEY_METADATA: u8 = crate::rdb::kind::KEY_METADATA;
     pub const SLOT_INFO: u8 = 244;
     pub const FUNCTION: u8 = crate::rdb::kind::FUNCTION;
     pub const EARLY_FUNCTION: u8 = 246;

@@ -5,19 +5,25 @@ use std::io::Read;
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::RdbOptions;
 use crate::rdb::check::{Checked, DuplicateCheck};
+use crate::rdb::format::family_of;
 use crate::rdb::read::{DecompressionLimit, RdbError, Reader};
-use crate::rdb::{Source, stream};
+use crate::rdb::{Family, Foreign, Refusal, Source, stream};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyUsage};
 
 /// A reader of a snapshot. Call [`FileReader::record`] until it returns `None`.
+///
+/// Any error is final, except for an [`RdbError::Refused`] whose data [has been
+/// skipped](Refusal::is_skipped).
 pub struct FileReader<'a, R> {
     reader: Reader<&'a mut Source<R>>,
     /// Whether the file ends with a checksum, as it does from RDB version 5 on.
     has_checksum: bool,
     verifies_checksum: bool,
     now: UnixMillis,
+    /// The database that the next key is in.
+    database: u64,
     next_key: KeyMetadata,
     /// The latest key. The buffer is reused.
     key: PagedBuf,
@@ -43,27 +49,26 @@ struct KeyMetadata {
     deadline: Option<UnixMillis>,
     usage: Option<KeyUsage>,
     active_times: Option<Vec<u8>>,
+    has_module_metadata: bool,
 }
 
 impl<'a, R: Read> FileReader<'a, R> {
-    /// Reads the header, and checks that its version is supported.
+    /// Reads the header.
     pub fn open(input: &'a mut Source<R>, options: RdbOptions) -> Result<Self, RdbError> {
         let mut reader = Reader::new(input, options.limits, DecompressionLimit::UNLIMITED);
-        let (digits, readable) = match &reader.array::<9>()? {
-            [b'R', b'E', b'D', b'I', b'S', digits @ ..] => (digits.to_vec(), 1..=12),
-            [b'V', b'A', b'L', b'K', b'E', b'Y', digits @ ..] => (digits.to_vec(), 80..=80),
-            _ => return Err(RdbError::Format("this is not an RDB file")),
+        let header = reader.array::<9>()?;
+        let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
+        let version = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+        let Some(version @ 1..) = version else {
+            return Err(RdbError::Format("this is not an RDB file"));
         };
-        let version = str::from_utf8(&digits).ok().and_then(|digits| digits.parse().ok());
-        let version = version.ok_or(RdbError::Format("this is not an RDB file"))?;
-        if !readable.contains(&version) {
-            return Err(RdbError::Version(version));
-        }
+        reader.family = family_of(version);
         Ok(FileReader {
             reader,
             has_checksum: version >= 5,
             verifies_checksum: options.checksum,
             now: UnixMillis::now(),
+            database: 0,
             next_key: KeyMetadata::default(),
             key: PagedBuf::default(),
         })
@@ -106,15 +111,27 @@ impl<'a, R: Read> FileReader<'a, R> {
                 opcode::SLOT_INFO => reader.skip_lengths(3)?,
                 opcode::DATABASE if reader.length()? == 0 => {}
                 opcode::DATABASE => return Err(RdbError::Unsupported("a database other than 0")),
-                opcode::MODULE_AUX => return Err(RdbError::Unsupported("a module's data")),
+                opcode::MODULE_AUX => {
+                    let what = Foreign::ModuleData(reader.module_type()?);
+                    return Err(self.refuse(None, what));
+                }
+                opcode::KEY_METADATA if reader.family == Family::Redis => {
+                    reader.skip_foreign(&Foreign::ModuleMetadata)?;
+                    self.next_key.has_module_metadata = true;
+                }
                 opcode::SLOT_IMPORT => {
-                    return Err(RdbError::Unsupported("Valkey's unfinished import of slots"));
+                    // The name of the move, and the first and the last slot of each range.
+                    reader.skip_element()?;
+                    for _ in 0..reader.length()? {
+                        reader.skip_lengths(2)?;
+                    }
                 }
                 opcode::EARLY_FUNCTION => {
                     return Err(RdbError::Unsupported(
                         "a function from before Redis 7.0's release",
                     ));
                 }
+                code @ opcode::LOWEST.. => return Err(self.refuse(None, Foreign::Unknown(code))),
                 kind => return Ok(Some(Record::Key(Kind(kind)))),
             }
         }
@@ -123,9 +140,11 @@ impl<'a, R: Read> FileReader<'a, R> {
     /// Reads a key with its value. Returns `None` for an empty collection, which old versions of
     /// Redis could save.
     pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, RdbError> {
-        let KeyMetadata { deadline, usage, active_times } = std::mem::take(&mut self.next_key);
+        let KeyMetadata { deadline, usage, active_times, has_module_metadata } =
+            std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
-        let mut entry = match self.reader.value_of_kind(kind, &self.key.as_paged().contiguous()) {
+        let value = self.reader.value_of_kind(kind, &self.key.as_paged().contiguous());
+        let mut entry = match self.refuse_if_foreign(value, has_module_metadata) {
             Err(RdbError::EMPTY) => return Ok(None),
             entry => entry?,
         };
@@ -144,9 +163,11 @@ impl<'a, R: Read> FileReader<'a, R> {
         Kind(kind): Kind,
         names: &mut DuplicateCheck,
     ) -> Result<(), RdbError> {
-        let KeyMetadata { active_times, .. } = std::mem::take(&mut self.next_key);
+        let KeyMetadata { active_times, has_module_metadata, .. } =
+            std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
-        let checked = self.reader.check_value(kind, names)?;
+        let checked = self.reader.check_value(kind, names);
+        let checked = self.refuse_if_foreign(checked, has_module_metadata)?;
         if checked == Checked::Empty {
             return Ok(());
         }
@@ -159,6 +180,36 @@ impl<'a, R: Read> FileReader<'a, R> {
                 Ok(())
             }
             _ => Err(stream::BAD_TIMES),
+        }
+    }
+
+    /// Passes on the outcome of reading the latest key's value, or refuses the key by name.
+    #[inline]
+    fn refuse_if_foreign<T>(
+        &mut self,
+        value: Result<T, RdbError>,
+        has_module_metadata: bool,
+    ) -> Result<T, RdbError> {
+        let key = || Some(self.key.as_paged().contiguous().into_owned());
+        match value {
+            Err(RdbError::Foreign(what)) => Err(self.refuse(key(), what)),
+            Ok(_) if has_module_metadata => {
+                let what = Foreign::ModuleMetadata;
+                Err(RdbError::Refused(Box::new(Refusal {
+                    key: key(),
+                    database: self.database,
+                    what,
+                })))
+            }
+            value => value,
+        }
+    }
+
+    /// Skips data that has been named, and returns its refusal.
+    fn refuse(&mut self, key: Option<Vec<u8>>, what: Foreign) -> RdbError {
+        match self.reader.skip_foreign(&what) {
+            Ok(()) => RdbError::Refused(Box::new(Refusal { key, database: self.database, what })),
+            Err(damage) => damage,
         }
     }
 

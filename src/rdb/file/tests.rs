@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::config::Settings;
-use crate::rdb::{DuplicateCheck, RdbError, Source};
+use crate::rdb::{DuplicateCheck, Format, RdbError, Source};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::stream::{Group, StreamId};
@@ -23,7 +23,8 @@ fn read(bytes: &[u8]) -> Result<Vec<Entry>, RdbError> {
 
 fn written(entries: &[Entry]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut writer = FileWriter::new(&mut bytes, Settings::default().rdb_options());
+    let mut writer =
+        FileWriter::new(&mut bytes, Format::Redis10, Settings::default().rdb_options());
     writer.aux("unknown", 7);
     writer.database(entries.len() as u64, 0);
     for entry in entries {
@@ -81,14 +82,53 @@ fn other_versions_records_are_read_or_refused_by_name() {
     let hints = b"VALKEY080\xf4\x01\x01\0\xf8\x05\xf9\x05\0\x01k\x01v\xff\0\0\0\0\0\0\0\0";
     assert_eq!(read(hints).unwrap()[0].key(), b"k");
     for (bytes, name) in [
-        (&b"REDIS0013"[..], "version 13"),
+        (&b"REDIS0015\xf0"[..], "the snapshot has data of the unknown RDB type 240"),
         (b"REDIS0012\xfe\x01", "a database other than 0"),
-        (b"REDIS0012\xf7", "a module's data"),
-        (b"REDIS0012\x07\x01k", "a module's value"),
+        (b"VALKEY081\x1c\x01k", "key 'k' in database 0 has data of the unknown RDB type 28"),
         (b"VALKEY080\x16\x01k", "a hash with expiring fields"),
     ] {
         assert!(read(bytes).err().unwrap().to_string().contains(name), "{name}");
     }
+}
+
+#[test]
+fn later_versions_are_read_if_all_their_records_are_known() {
+    let slot_import = b"VALKEY081\xf3\x04name\x02\x01\x02\x07\x07";
+    for start in [&b"REDIS0015"[..], slot_import] {
+        let bytes = [start, b"\0\x01k\x01v\xff\0\0\0\0\0\0\0\0"].concat();
+        assert_eq!(read(&bytes).unwrap()[0].key(), b"k");
+    }
+}
+
+#[test]
+fn foreign_data_is_named_and_skipped() {
+    let bytes = [
+        &b"REDIS0014"[..],
+        b"\xf7\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03\x02\x02\x05\x01x\0",
+        b"\x1c\x01a\x02\x01\x05\0\x03\x01x\x05\x01\x0c\0\0\0\0\0\0\0",
+        b"\x07\x01v\x81\xbd\xe7\x2d\xa2\xbb\x1e\xb4\0\x02\x02\x03abcd\x04abcdefgh\0",
+        b"\xfc\x01\0\0\0\0\0\0\0\xf3\x01abcd\x01\x07\0\0\x01m\x01v",
+        b"\0\x01k\x01v\xff\0\0\0\0\0\0\0\0",
+    ]
+    .concat();
+    let mut source = Source::new(&bytes[..]);
+    let mut reader = FileReader::open(&mut source, Settings::default().rdb_options()).unwrap();
+    let mut next = || match reader.record()? {
+        Some(Record::Key(kind)) => reader.entry(kind),
+        _ => Ok(None),
+    };
+    for start in [
+        "the snapshot has a module's data of type ReJSON-RL, which cannot be stored here. Unload",
+        "key 'a' in database 0 has an array, which cannot be stored here. Delete the key",
+        "key 'v' in database 0 has a vector set",
+        "key 'm' in database 0 has a module's metadata",
+    ] {
+        let Err(RdbError::Refused(refusal)) = next() else { panic!("{start}") };
+        assert!(refusal.is_skipped() && refusal.to_string().starts_with(start), "{refusal}");
+    }
+    let entry = next().unwrap().unwrap();
+    assert_eq!((entry.key(), entry.deadline()), (&b"k"[..], None));
+    assert!(next().unwrap().is_none());
 }
 
 fn passes_check(bytes: &[u8]) -> bool {

@@ -1,4 +1,4 @@
-//! Writes a snapshot in RDB version 10.
+//! Writes a snapshot.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -9,7 +9,7 @@ use super::{ACTIVE_TIMES, opcode};
 use crate::config::{RdbOptions, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::write::{Sink, Writer, kind_of};
-use crate::rdb::{WRITTEN_VERSION, start_checksum, stream};
+use crate::rdb::{Format, start_checksum, stream};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
@@ -37,16 +37,17 @@ struct Output<W> {
 }
 
 impl<W: Write> FileWriter<W> {
-    pub fn new(output: W, options: RdbOptions) -> FileWriter<W> {
+    /// Starts a snapshot in `format`, which must hold all the entries.
+    pub fn new(output: W, format: Format, options: RdbOptions) -> FileWriter<W> {
         let sink = Output {
             output,
-            buffer: format!("REDIS{WRITTEN_VERSION:04}").into_bytes(),
+            buffer: format.file_header().into_bytes(),
             digest: options.checksum.then(start_checksum),
             compressor: options.compression.then(Compressor::default),
             outcome: Ok(()),
         };
         FileWriter {
-            writer: Writer { sink },
+            writer: Writer { sink, format },
             victim: options.maxmemory_policy.victim(),
             lfu_decay_minutes: options.lfu_decay_minutes,
             now: UnixMillis::now(),
@@ -91,7 +92,7 @@ impl<W: Write> FileWriter<W> {
             }
             _ => {}
         }
-        self.writer.bytes(&[kind_of(entry)]);
+        self.writer.bytes(&[kind_of(entry, self.writer.format)]);
         self.writer.string(PagedBytes::Flat(entry.key()));
         self.writer.contents(entry);
         std::mem::replace(&mut self.writer.sink.outcome, Ok(()))

@@ -133,8 +133,9 @@ async fn send_replconf(role: &RoleState<'_>, peer: &mut PeerClient) -> io::Resul
         options.extend(cmd!["ip-address", ip.to_string()]);
     }
     peer.call(&options).await?.map_err(|error| unexpected(&error))?;
-    // Valkey tells only replicas of version 8 or later which slots it has open. Redis refuses this.
-    _ = peer.call(&cmd!["REPLCONF", "version", "8.0.0"]).await?;
+    // Valkey sends open slots, field deadlines and whole-slot moves only to replicas that are new
+    // enough. Redis refuses this.
+    _ = peer.call(&cmd!["REPLCONF", "version", "9.1.0"]).await?;
     Ok(())
 }
 

@@ -99,7 +99,8 @@ fn read_snapshot(bytes: &[u8]) -> Result<Vec<Entry>, RdbError> {
 
 pub fn write_snapshot(entries: &[Entry], library: Option<&str>) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut file = FileWriter::new(&mut bytes, SETTINGS.rdb_options());
+    let format = entries.iter().map(rdb::Format::needed_by).max().unwrap_or(rdb::Format::Redis10);
+    let mut file = FileWriter::new(&mut bytes, format, SETTINGS.rdb_options());
     file.aux("repl-offset", 1);
     library.inspect(|source| file.library(source.as_bytes()));
     file.database(entries.len() as u64, 0);
