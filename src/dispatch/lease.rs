@@ -61,7 +61,7 @@ pub fn grant_lease(
     if entry.memory_bytes() > room_bytes {
         return Ok(LeaseOutcome::TooLarge);
     }
-    let ttl = entry.deadline().map_or(Duration::MAX, |deadline| deadline - db.now());
+    let ttl = entry.earliest_deadline().map_or(Duration::MAX, |deadline| deadline - db.now());
     // Whether an import ends here is not for this node alone to say.
     let term = if route::is_importing(&db) {
         Duration::ZERO

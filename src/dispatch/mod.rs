@@ -44,7 +44,6 @@ mod session;
 mod slow;
 mod slow_path;
 mod transaction;
-mod translate;
 mod waiting;
 
 use std::sync::Arc;

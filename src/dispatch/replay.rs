@@ -13,12 +13,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::Dispatcher;
 use super::batch::{self, Batch};
 use super::context::NodeCtx;
 use super::execute::try_run_nested;
 use super::session::close_session;
 use super::slow::is_large_request;
-use super::{Dispatcher, translate};
 use crate::acl::Login;
 use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
 use crate::config::Settings;
@@ -51,9 +51,6 @@ impl Executor for Replayer {
     }
 
     fn apply(&mut self, args: Args<'_>) -> Result<(), ReplayError> {
-        let translated = translate::translate(args)
-            .map_err(|error| ReplayError::new(args, &error.to_string()))?;
-        let args = translated.as_ref().map_or(args, OwnedArgs::args);
         let refuse = |reason| Err(ReplayError::new(args, reason));
         let Some(command) = self.dispatcher.node.commands.find(args) else {
             return refuse("unknown command");

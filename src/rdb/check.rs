@@ -7,6 +7,7 @@
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::io::BufRead;
 
+use super::hash::DeadlineLayout;
 use super::read::{BAD_ELEMENT, BAD_LZF, CUT_OFF, MAX_ELEMENT_BYTES, RdbError, Reader, TOO_LONG};
 use super::{kind, length};
 use crate::util::paged_bytes::PagedBuf;
@@ -107,10 +108,13 @@ impl<R: BufRead> Reader<R> {
             kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY => {
                 self.check_stream(kind, names)
             }
-            // The other kinds are one packed string each, or are refused.
-            _ => match self.value_of_kind(kind, b"") {
-                Err(RdbError::EMPTY) => Ok(Checked::Empty),
-                decoded => decoded.map(|_| Checked::Other),
+            _ => match self.deadline_layout(kind)? {
+                Some(layout) => self.check_hash_with_deadlines(layout, names),
+                // The other kinds are one packed string each, or are refused.
+                None => match self.value_of_kind(kind, b"") {
+                    Err(RdbError::EMPTY) => Ok(Checked::Empty),
+                    decoded => decoded.map(|_| Checked::Other),
+                },
             },
         }?;
         names.end_value()?;
@@ -130,6 +134,27 @@ impl<R: BufRead> Reader<R> {
             self.string_into(&mut name)?;
             names.add(scope, &name.as_paged().contiguous());
             check_rest(self)?;
+        }
+        Ok(Checked::of_collection(count))
+    }
+
+    fn check_hash_with_deadlines(
+        &mut self,
+        layout: DeadlineLayout,
+        names: &mut DuplicateCheck,
+    ) -> Result<Checked, RdbError> {
+        let DeadlineLayout::Plain(place) = layout else {
+            return Ok(Checked::of_collection(self.hash_with_deadlines(layout)?.len() as u64));
+        };
+        let count = self.length()?;
+        let scope = names.new_scope();
+        let mut name = PagedBuf::default();
+        for _ in 0..count {
+            self.deadline_before_field(place)?;
+            self.string_into(&mut name)?;
+            names.add(scope, &name.as_paged().contiguous());
+            self.skip_element()?;
+            self.deadline_after_field(place)?;
         }
         Ok(Checked::of_collection(count))
     }

@@ -5,6 +5,7 @@
 
 use std::io::BufRead;
 
+use super::hash::{DeadlineLayout, DeadlinePlace};
 use super::read::{BAD_LZF, RdbError, Reader, STRING_OVERHEAD_BYTES};
 use super::{kind, length, lzf};
 use crate::value::Listpack;
@@ -13,6 +14,8 @@ use crate::value::Listpack;
 const INTEGER_BYTES: u64 = 11;
 /// The memory of a stream's pending entry, in the lists of its group and its consumer.
 const PENDING_ENTRY_BYTES: u64 = 64;
+/// The memory that a deadline adds to a field, with its place in the hash's index.
+const DEADLINE_BYTES: u64 = 24;
 /// How many times larger a packed collection may be as a table.
 const UNPACKING_FACTOR: u64 = 6;
 
@@ -65,8 +68,12 @@ impl<R: BufRead> Estimate<R> {
             kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
                 self.stream(kind)?
             }
-            // The decoder refuses any other type at once.
-            _ => {}
+            kind => match self.reader.deadline_layout(kind)? {
+                Some(DeadlineLayout::Plain(place)) => self.each(|walk| walk.field(place))?,
+                Some(DeadlineLayout::Listpack) => self.packed_collection()?,
+                // The decoder refuses any other type at once.
+                None => {}
+            },
         }
         Ok(self.size)
     }
@@ -126,6 +133,16 @@ impl<R: BufRead> Estimate<R> {
     fn pair(&mut self) -> Result<(), RdbError> {
         self.element()?;
         self.element()
+    }
+
+    /// Counts a field of a hash with deadlines.
+    fn field(&mut self, place: DeadlinePlace) -> Result<(), RdbError> {
+        let before = self.reader.deadline_before_field(place)?;
+        self.pair()?;
+        if before.or(self.reader.deadline_after_field(place)?).is_some() {
+            self.size.value_bytes += DEADLINE_BYTES;
+        }
+        Ok(())
     }
 
     fn scored(

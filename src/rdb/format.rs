@@ -31,7 +31,10 @@ impl Format {
     /// Returns the oldest of Redis's formats that holds all of an entry's value. Every write calls
     /// this, so it must take constant time.
     #[inline]
-    pub fn needed_by(_entry: &Entry) -> Format {
+    pub fn needed_by(entry: &Entry) -> Format {
+        if entry.has_element_deadlines() {
+            return Format::Redis12;
+        }
         Format::Redis10
     }
 

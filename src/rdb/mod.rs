@@ -55,6 +55,13 @@ mod kind {
     pub const HASH_ZIPMAP: u8 = 9;
     pub const HASH_ZIPLIST: u8 = 13;
     pub const HASH_LISTPACK: u8 = 16;
+    /// Only Valkey has this one.
+    pub const VALKEY_HASH_WITH_DEADLINES: u8 = 22;
+    /// Only Redis has these four. The first two are from the release candidates of 7.4.
+    pub const HASH_WITH_DEADLINES_RC: u8 = 22;
+    pub const HASH_LISTPACK_WITH_DEADLINES_RC: u8 = 23;
+    pub const HASH_WITH_DEADLINES: u8 = 24;
+    pub const HASH_LISTPACK_WITH_DEADLINES: u8 = 25;
     pub const STREAM: u8 = 15;
     pub const STREAM_WITH_COUNTERS: u8 = 19;
     pub const STREAM_WITH_ACTIVITY: u8 = 21;

@@ -154,8 +154,10 @@ impl<R: BufRead> Reader<R> {
             kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
                 entry(key, self.stream(kind)?)
             }
-            22..=25 => Err(RdbError::Unsupported("a hash with expiring fields")),
-            _ => Err(RdbError::Foreign(self.name_foreign(kind)?)),
+            _ => match self.deadline_layout(kind)? {
+                Some(layout) => entry(key, self.hash_with_deadlines(layout)?),
+                None => Err(RdbError::Foreign(self.name_foreign(kind)?)),
+            },
         }
     }
 

@@ -1,10 +1,11 @@
 //! Encodes values.
 
+use super::hash::hash_kind;
 use super::{Format, kind, length};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Value;
-use crate::value::{Entry, Hash, Item, Payload, SortedSet};
+use crate::value::{Entry, Item, Payload, SortedSet};
 
 /// An encoder of RDB values, which passes its output to `sink` a piece at a time.
 pub struct Writer<S> {
@@ -30,11 +31,10 @@ impl<F: FnMut(&[u8])> Sink for F {
 }
 
 /// Returns the RDB type with which the entry's value is written in this format.
-pub fn kind_of(entry: &Entry, _format: Format) -> u8 {
+pub fn kind_of(entry: &Entry, format: Format) -> u8 {
     match entry.payload() {
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => kind::STRING,
-        Payload::Object(Value::Hash(Hash::Packed(_))) => kind::HASH_LISTPACK,
-        Payload::Object(Value::Hash(_)) => kind::HASH,
+        Payload::Object(Value::Hash(hash)) => hash_kind(hash, format),
         Payload::Object(Value::Stream(_)) => kind::STREAM_WITH_COUNTERS,
         Payload::Object(Value::List(_)) => kind::LIST_QUICKLIST_2,
         Payload::Object(Value::Set(_)) => kind::SET,

@@ -2,7 +2,7 @@
 
 use std::ops::Add;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use super::eviction::EvictionState;
 use crate::util::time::UnixMillis;
@@ -25,6 +25,8 @@ pub struct SlotCounters {
     pub total_cow_bytes: AtomicU64,
     /// The AOF offset just after the slot's last change, or a later one.
     pub aof_offset_of_last_change: AtomicU64,
+    /// The number of hashes in which some field has a deadline.
+    hashes_with_deadlines: AtomicU32,
     /// How many of every 256 writes are delayed while a snapshot is behind.
     pub write_throttle: AtomicU8,
     /// Whether `bytes` is part of the used memory that is compared with `maxmemory`.
@@ -38,6 +40,8 @@ pub struct Totals {
     pub bytes: u64,
     /// The number of keys that have a deadline.
     pub expiring: u64,
+    /// The number of hashes in which some field has a deadline.
+    pub hashes_with_deadlines: u64,
     deadline_seconds: u64,
 }
 
@@ -47,6 +51,7 @@ impl SlotCounters {
             keys: self.keys.load(Relaxed),
             bytes: self.bytes.load(Relaxed),
             expiring: self.expiring.load(Relaxed),
+            hashes_with_deadlines: self.hashes_with_deadlines.load(Relaxed).into(),
             deadline_seconds: self.deadline_seconds.load(Relaxed),
         }
     }
@@ -88,6 +93,12 @@ impl SlotCounters {
         shift(&self.deadline_seconds, seconds(old), seconds(new));
     }
 
+    /// Accounts for a key that has become, or has ceased to be, a hash with deadlines.
+    pub fn record_field_deadlines(&self, has_any: bool) {
+        let count = self.hashes_with_deadlines.load(Relaxed);
+        self.hashes_with_deadlines.store(if has_any { count + 1 } else { count - 1 }, Relaxed);
+    }
+
     #[inline]
     pub fn record_changes(&self, count: u64) {
         self.changes.store(self.changes() + count, Relaxed);
@@ -110,6 +121,7 @@ impl SlotCounters {
         for total in [&self.keys, &self.expiring, &self.deadline_seconds] {
             total.store(0, Relaxed);
         }
+        self.hashes_with_deadlines.store(0, Relaxed);
         self.set_bytes(0, eviction);
     }
 }
@@ -140,6 +152,7 @@ impl Add for Totals {
             keys: self.keys + other.keys,
             bytes: self.bytes + other.bytes,
             expiring: self.expiring + other.expiring,
+            hashes_with_deadlines: self.hashes_with_deadlines + other.hashes_with_deadlines,
             deadline_seconds: self.deadline_seconds + other.deadline_seconds,
         }
     }

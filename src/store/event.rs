@@ -10,6 +10,8 @@ pub struct Event {
     /// Whether the change is hidden from WATCH and from blocked clients.
     pub(super) is_quiet: bool,
     pub(super) breaks_watch: bool,
+    /// Whether the change only removes what had expired, and so is not the running command's own.
+    pub(super) is_expiry: bool,
 }
 
 bitflags! {
@@ -32,7 +34,7 @@ bitflags! {
 
 impl EventClass {
     pub const fn event(self, name: &'static str) -> Event {
-        Event { class: self, name, is_quiet: false, breaks_watch: true }
+        Event { class: self, name, is_quiet: false, breaks_watch: true, is_expiry: false }
     }
 }
 
@@ -42,7 +44,8 @@ impl Event {
     pub const UNANNOUNCED: Event = EventClass::empty().event("");
     pub(super) const EXPIRE: Event = EventClass::GENERIC.event("expire");
     pub(super) const PERSIST: Event = EventClass::GENERIC.event("persist");
-    pub(super) const EXPIRED: Event = EventClass::EXPIRED.event("expired");
+    pub(super) const EXPIRED: Event = EventClass::EXPIRED.event("expired").by_expiry();
+    pub(super) const FIELDS_EXPIRED: Event = EventClass::HASH.event("hexpired").by_expiry();
     pub(super) const EVICTED: Event = EventClass::EVICTED.event("evicted");
     pub(super) const KEY_MISS: Event = EventClass::KEY_MISS.event("keymiss");
     pub(super) const NEW: Event = EventClass::NEW.event("new");
@@ -56,6 +59,11 @@ impl Event {
     /// Returns the event for a change that wakes blocked clients but, as in Redis, breaks no WATCH.
     pub const fn unwatched(self) -> Event {
         Event { breaks_watch: false, ..self }
+    }
+
+    /// Returns the event for a change that removes what had expired.
+    pub(super) const fn by_expiry(self) -> Event {
+        Event { is_expiry: true, ..self }
     }
 
     /// Returns the event if `happened`, for an edit that may have changed nothing.

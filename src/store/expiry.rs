@@ -1,4 +1,4 @@
-//! Active expiry: removes the expired keys that no command comes across.
+//! Active expiry: removes the expired keys and hash fields that no command comes across.
 //!
 //! Each slot and each chunk knows its earliest deadline, so a round visits only chunks in which
 //! something is due, and the index costs no memory per key.
@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::contention::LockBusy;
+use super::fields::FIELDS_PER_STEP;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use super::state::NodeState;
@@ -82,11 +83,11 @@ impl Default for ExpiryState {
 }
 
 impl ExpiryState {
-    /// Records that a client has given a deadline to a key that had none.
+    /// Records that a client has given deadlines to `count` keys or fields that had none.
     #[inline]
-    pub(super) fn note_new_deadline(&self, now: UnixMillis) {
+    pub(super) fn note_new_deadlines(&self, count: usize, now: UnixMillis) {
         if now.0 > self.late_after.load(Relaxed) {
-            self.debt.0.fetch_add(DEBT_PER_DEADLINE, Relaxed);
+            self.debt.0.fetch_add(DEBT_PER_DEADLINE * count as i64, Relaxed);
         }
     }
 
@@ -245,9 +246,10 @@ impl Store {
 
 impl SlotGuard<'_> {
     /// Removes `key` if it has expired and this node may remove it, like Redis's `expireIfNeeded`.
+    /// Of a hash that lives on, it removes a batch of the expired fields.
     pub fn expire_if_due(&mut self, key: &[u8]) {
         if self.may_remove_expired() {
-            let _ = self.find(key);
+            self.remove_expired(key, FIELDS_PER_STEP);
         }
     }
 
@@ -259,8 +261,9 @@ impl SlotGuard<'_> {
     }
 
     /// Does one bounded step of the slot's cleanup: a batch of discarded keys, a batch of expired
-    /// refills, or the expired keys of one chunk from number `from` on. Returns `None` if nothing
-    /// is left to do, and fails at a chunk in which a slow write has locked an expired key.
+    /// refills, or a batch of the expired keys and fields of one chunk from number `from` on.
+    /// Returns `None` if nothing is left to do, and fails at a chunk in which a slow write has
+    /// locked an expired key.
     fn sweep(&mut self, from: usize) -> Result<Option<SweepStep>, LockBusy> {
         if self.has_discarded_keys() && !self.store.state().intersects(NodeState::NO_OWN_WRITES) {
             let removed = self.unlink_discarded_batch();
@@ -274,22 +277,28 @@ impl SlotGuard<'_> {
         if self.may_remove_expired()
             && let Some(sweep) = self.contents.keys.sweep(from, now)
         {
-            let removed = sweep.expired.len();
+            let kept = sweep.examined - sweep.expired.len();
+            let mut removed = 0;
             let mut has_skipped = false;
+            let mut key = Vec::new();
             for entry in sweep.expired {
-                if self.has_slow_writes() && self.is_locked(entry.key()) {
-                    has_skipped = true;
-                    self.contents.keys.keep_due(entry.key());
+                // A hash that is shared with `entry` would be copied when its fields are removed.
+                entry.key().clone_into(&mut key);
+                drop(entry);
+                let is_locked = self.has_slow_writes() && self.is_locked(&key);
+                has_skipped |= is_locked;
+                if is_locked || removed >= FIELDS_PER_STEP {
+                    self.contents.keys.keep_due(&key);
                 } else {
-                    // Finding an expired key removes it.
-                    let _ = self.find(entry.key());
+                    removed += self.remove_expired(&key, FIELDS_PER_STEP - removed);
                 }
             }
             if has_skipped {
                 return Err(WaitReason::Keys(self.slot).into());
             }
-            let kept = sweep.examined - removed;
-            return Ok(Some(SweepStep { next_chunk: sweep.next, removed, kept }));
+            // After a full batch, the same chunk may have more.
+            let next_chunk = if removed >= FIELDS_PER_STEP { sweep.next - 1 } else { sweep.next };
+            return Ok(Some(SweepStep { next_chunk, removed, kept }));
         }
         self.schedule_next_sweep();
         Ok(None)

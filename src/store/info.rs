@@ -16,8 +16,8 @@ impl Store {
         }
         let mean_ttl =
             totals.mean_deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis());
-        let Totals { keys, expiring, .. } = totals;
-        info.field("db0", format!("keys={keys},expires={expiring},avg_ttl={mean_ttl}"));
+        let Totals { keys, expiring, hashes_with_deadlines, .. } = totals;
+        info.field("db0", format!("keys={keys},expires={expiring},avg_ttl={mean_ttl},subexpiry={hashes_with_deadlines}"));
     }
 
     /// Writes its part of the section Clients.
@@ -29,6 +29,7 @@ impl Store {
 
     /// Writes its part of the section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
+        info.field("expired_subkeys", self.expired_fields.0.load(Relaxed));
         info.field("expired_keys", self.expired_keys.0.load(Relaxed));
         info.field("tracking_total_keys", self.client_caches.count_keys());
         info.field("tracking_total_items", self.client_caches.count_items());
@@ -46,6 +47,7 @@ impl Store {
     /// Sets the counters of INFO to zero.
     pub fn reset_counts(&self) {
         self.expired_keys.0.store(0, Relaxed);
+        self.expired_fields.0.store(0, Relaxed);
         self.eviction.reset_counts();
     }
 }

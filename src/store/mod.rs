@@ -18,7 +18,7 @@
 //! | Subject | Modules |
 //! |---|---|
 //! | Waiting | `slot_lock`, `contention`, `key_locks`, `draft`, `wait_queues` |
-//! | Sizes and memory | `counters`, `big_keys`, `expiry`, `eviction`, `defrag`, `formats` |
+//! | Sizes and memory | `counters`, `big_keys`, `expiry`, `fields`, `eviction`, `defrag`, `formats` |
 //! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
 //! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard` |
 //! | Copies of hot keys | `copies`, `lease` |
@@ -34,6 +34,7 @@ mod event;
 mod eviction;
 mod expiry;
 mod feed;
+mod fields;
 mod formats;
 mod guard;
 mod in_doubt;

@@ -42,7 +42,7 @@ pub struct Store {
     pub(super) contents: PerSlot<CacheLine<Mutex<SlotContents>>>,
     pub(super) flags: PerSlot<SlotFlags>,
     pub(super) counters: PerSlot<SlotCounters>,
-    /// For each slot, a time before which none of its keys or refill tokens expires. Active expiry
+    /// For each slot, a time before which none of its keys, fields or refill tokens expires. Active expiry
     /// visits the slots whose time has passed.
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
@@ -72,6 +72,7 @@ pub struct Store {
     /// Whether active expiry runs. DEBUG SET-ACTIVE-EXPIRE turns it off.
     pub active_expiry: AtomicBool,
     pub expired_keys: CacheLine<AtomicU64>,
+    pub expired_fields: CacheLine<AtomicU64>,
     /// The bits of the [`EventClass`]es that `listener` wants, from `notify-keyspace-events`.
     pub(super) event_classes: AtomicU32,
     /// The receiver of keyspace events.
@@ -145,6 +146,7 @@ impl Store {
             refills: Arc::new(RefillCounts::new()),
             active_expiry: AtomicBool::new(true),
             expired_keys: CacheLine::default(),
+            expired_fields: CacheLine::default(),
             event_classes: AtomicU32::new(0),
             listener: OnceLock::new(),
         }

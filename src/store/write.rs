@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::big_keys::Size;
 use super::draft::Record;
-use super::event::{Event, EventClass};
+use super::event::Event;
 use super::guard::{SlotGuard, WrongType};
 use super::locks::Locks;
 use crate::memory::lazyfree;
@@ -104,14 +104,26 @@ impl SlotGuard<'_> {
     /// Calls `change` on the collection at `key`, or on an empty one if the key is missing.
     ///
     /// Beside its result, `change` must return an event if, and only if, it changed something. A
-    /// collection that it leaves empty is deleted.
+    /// collection that it leaves empty is deleted. A hash is changed through `edit_hash` instead.
     #[inline]
     pub fn edit<T: Collection, R>(
         &mut self,
         key: &[u8],
         change: impl FnOnce(&mut T) -> (R, Option<Event>),
     ) -> Result<R, WrongType> {
-        let found = match self.find(key) {
+        let lookup = self.find(key);
+        self.edit_at(lookup, key, change)
+    }
+
+    /// Does what `edit` does, for a key that `find` has just looked up.
+    #[inline]
+    pub(super) fn edit_at<T: Collection, R>(
+        &mut self,
+        lookup: Result<Found, Vacant>,
+        key: &[u8],
+        change: impl FnOnce(&mut T) -> (R, Option<Event>),
+    ) -> Result<R, WrongType> {
+        let found = match lookup {
             Ok(found) => found,
             Err(vacant) => {
                 let mut collection = T::default();
@@ -250,6 +262,7 @@ impl SlotGuard<'_> {
         for entry in self.table().iter() {
             counters.record_deadline(None, entry.deadline());
             self.store.formats.record(entry);
+            self.note_field_deadlines(false, Some(entry));
             self.note_new_key(entry);
         }
         self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
@@ -276,9 +289,13 @@ impl SlotGuard<'_> {
     /// Removes an expired key, and returns where a new entry for it would go.
     #[cold]
     fn expire(&mut self, found: Found, key: &[u8]) -> Result<Found, Vacant> {
-        self.remove(found, Event::EXPIRED);
+        if self.table().at(found).deadline().is_some_and(|deadline| deadline < self.now()) {
+            self.remove(found, Event::EXPIRED);
+            self.store.expired_keys.0.fetch_add(1, Relaxed);
+        } else {
+            self.remove_expired_hash(found, key);
+        }
         self.propagate_removal(key);
-        self.store.expired_keys.0.fetch_add(1, Relaxed);
         self.table().find(key)
     }
 
@@ -291,6 +308,7 @@ impl SlotGuard<'_> {
         entry.set_usage(self.usage_after_use(entry.usage()));
         self.notify(entry.key(), Event::NEW);
         self.key_changed(&entry, None, true, event);
+        self.note_field_deadlines(false, Some(&entry));
         self.note_new_key(&entry);
         self.contents.keys.insert(vacant, entry);
         self.update_size_counters();
@@ -341,13 +359,15 @@ impl SlotGuard<'_> {
     /// Stands for `key_changed` in a draft.
     #[cold]
     fn draft_changed(&self, key: &[u8], event: Event) {
-        self.has_changed.set(true);
+        if !event.is_expiry {
+            self.has_changed.set(true);
+        }
         self.log_in_draft(key, Record::Changed(event));
     }
 
     /// Calls `change` on an existing entry, and accounts for what it did.
     #[inline]
-    fn update<R>(
+    pub(super) fn update<R>(
         &mut self,
         found: Found,
         change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
@@ -393,7 +413,9 @@ impl SlotGuard<'_> {
             self.key_changed(entry, old_deadline, true, event);
         }
         let bytes = old_size.bytes + self.table().memory_bytes() - old_table_bytes;
-        let size = Size { bytes, elements: entry.elements() };
+        let has_field_deadlines = entry.has_element_deadlines();
+        let size = Size { bytes, elements: entry.elements(), has_field_deadlines };
+        self.note_field_deadlines(old_size.has_field_deadlines, Some(entry));
         // What an edit drops from a value, as LTRIM does, is left to the views that share it.
         if bytes + CHUNK_BYTES < old_size.bytes {
             counters.record_cow_bytes((old_size.bytes - bytes) as u64);
@@ -405,13 +427,14 @@ impl SlotGuard<'_> {
         result
     }
 
-    fn remove(&mut self, found: Found, event: Event) {
+    pub(super) fn remove(&mut self, found: Found, event: Event) {
         let entry = self.contents.keys.remove(found);
         if self.is_draft() {
             self.draft_changed(entry.key(), event);
             return self.dispose(entry);
         }
         self.key_changed(&entry, entry.deadline(), false, event);
+        self.note_field_deadlines(entry.has_element_deadlines(), None);
         self.note_removal(&entry);
         self.update_size_counters();
         if entry.is_shared() && entry.memory_bytes() <= CHUNK_BYTES {
@@ -440,7 +463,7 @@ impl SlotGuard<'_> {
         if self.store.client_caches.has_prefixes() {
             self.note_for_broadcast(entry.key(), event);
         }
-        if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
+        if !event.is_expiry && !self.has_changed.replace(true) {
             self.store.counters[self.slot].record_changes(1);
         }
         if exists {
@@ -451,7 +474,7 @@ impl SlotGuard<'_> {
             self.store.counters[self.slot].record_deadline(old_deadline, deadline);
             self.store.eviction.note_change();
             if old_deadline.is_none() && !self.is_replaying {
-                self.store.expiry.note_new_deadline(self.now());
+                self.store.expiry.note_new_deadlines(1, self.now());
             }
             let next_deadline = &self.store.next_deadlines[self.slot];
             if let Some(deadline) = deadline
@@ -471,7 +494,7 @@ impl SlotGuard<'_> {
             self.break_watches(key);
         }
         // A key that is removed as expired was missing already to whoever refills it.
-        if event.class != EventClass::EXPIRED {
+        if !event.is_expiry {
             tables.refills.borrow_mut().remove(key);
         }
         if tables.queues.get(key).is_some_and(|queue| exists || queue.wakes_on_deletion()) {

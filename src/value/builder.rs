@@ -6,10 +6,12 @@ use std::convert::Infallible;
 use triomphe::Arc;
 
 use super::entry::Entry;
+use super::hash::FieldTable;
 use super::table::Table;
 use super::{Hash, Item, Listpack, Set};
-use crate::config::SetLimits;
+use crate::config::{ListpackLimits, SetLimits};
 use crate::util::number::parse_integer;
+use crate::util::time::UnixMillis;
 
 /// An upper bound on the distinct names that have at most two bytes or are 16-bit integers.
 const MAX_TINY_NAMES: usize = 1 << 18;
@@ -27,16 +29,33 @@ impl CollectionBuilder {
     /// refused.
     #[must_use]
     pub fn push(&mut self, name: &[u8], value: &[u8]) -> bool {
+        self.push_with_deadline(name, value, None)
+    }
+
+    /// Does what `push` does, for a hash's field that may have a deadline.
+    #[must_use]
+    pub fn push_with_deadline(
+        &mut self,
+        name: &[u8],
+        value: &[u8],
+        deadline: Option<UnixMillis>,
+    ) -> bool {
         let is_tiny = name.len() <= 2
             || parse_integer(name).is_some_and(|number| i16::try_from(number).is_ok());
         self.tiny_names += usize::from(is_tiny);
-        self.entries.push(Entry::with_bytes(name, value, None));
+        self.entries.push(Entry::with_bytes(name, value, deadline));
         self.tiny_names <= MAX_TINY_NAMES
     }
 
     /// Builds a hash table, or returns `None` if a name is repeated.
     pub fn into_hash(self) -> Option<Hash> {
-        Table::from_distinct(self.entries).map(Arc::new).map(Hash::Table)
+        FieldTable::from_distinct(self.entries).map(Arc::new).map(Hash::Table)
+    }
+
+    /// Builds a hash that is a listpack if it is within the limits. Returns `None` if a name is
+    /// repeated.
+    pub fn into_hash_within(self, limits: ListpackLimits) -> Option<Hash> {
+        Hash::pack_entries(&self.entries, limits).or_else(|| self.into_hash())
     }
 
     /// Builds a set in the encoding that adding the members one by one would give. Returns `None`

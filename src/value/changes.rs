@@ -6,6 +6,7 @@ use either::Either;
 
 use super::table::{Position, Table};
 use super::{Hash, Item, Set, SortedSet};
+use crate::util::time::UnixMillis;
 use crate::value::Value;
 
 /// A search for the elements that differ between two views, which can be run in steps. It takes
@@ -29,11 +30,11 @@ pub enum Elements {
     SortedSet(SortedSet),
 }
 
-/// What an element has besides its name: a hash field's value, nothing for a set's member, or a
-/// sorted set member's score.
+/// What an element has besides its name: a hash field's value and deadline, nothing for a set's
+/// member, or a sorted set member's score.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content<'a> {
-    Value(Item<'a>),
+    Value(Item<'a>, Option<UnixMillis>),
     Nothing,
     Score(f64),
 }
@@ -86,7 +87,7 @@ impl Changes {
                     visit((name, content));
                 }
                 let value_len = match content {
-                    Some(Content::Value(value)) => value.bytes().len(),
+                    Some(Content::Value(value, _)) => value.bytes().len(),
                     _ => 0,
                 };
                 budget.elements -= 1;
@@ -118,7 +119,9 @@ impl Elements {
 
     fn get(&self, name: &[u8]) -> Option<Content<'_>> {
         match self {
-            Elements::Hash(hash) => hash.get(name).map(Content::Value),
+            Elements::Hash(hash) => hash
+                .get_with_deadline(name)
+                .map(|(value, deadline)| Content::Value(value, deadline)),
             Elements::Set(set) => set.contains(name).then_some(Content::Nothing),
             Elements::SortedSet(set) => set.score(name).map(Content::Score),
         }
@@ -148,7 +151,8 @@ impl Elements {
 
     fn table(&self) -> Option<&Table<Infallible>> {
         match self {
-            Elements::Hash(Hash::Table(table)) | Elements::Set(Set::Table(table)) => Some(table),
+            Elements::Hash(Hash::Table(table)) => Some(&table.entries),
+            Elements::Set(Set::Table(table)) => Some(table),
             Elements::SortedSet(set) => set.table(),
             _ => None,
         }
@@ -186,7 +190,7 @@ mod tests {
                 }
                 let mut changes = Changes::between(last, Elements::Hash(hash.clone()));
                 let mut apply = |(name, content): Change| match content {
-                    Some(Content::Value(value)) => {
+                    Some(Content::Value(value, _)) => {
                         let old = copy.insert(name.bytes().to_vec(), value.bytes().to_vec());
                         assert_ne!(old.as_deref(), Some(&*value.bytes()), "seed {seed}");
                     }

@@ -54,9 +54,8 @@ impl Entry {
                 defragger.visit(numbers);
                 return false;
             }
-            Value::Hash(Hash::Table(table)) | Value::Set(Set::Table(table)) => {
-                defragger.visit(table)
-            }
+            Value::Hash(Hash::Table(table)) => defragger.visit(table),
+            Value::Set(Set::Table(table)) => defragger.visit(table),
             Value::List(List::Chunked(chunks)) => defragger.visit(chunks),
             Value::SortedSet(SortedSet::Indexed(indexed)) => defragger.visit(indexed),
             Value::Stream(stream) => stream.relocate(defragger),
@@ -73,7 +72,10 @@ impl Entry {
     ) -> Option<DefragCursor> {
         let number = cursor.chunk();
         let has_more = match self.unshared_object()? {
-            Value::Hash(Hash::Table(table)) | Value::Set(Set::Table(table)) => {
+            Value::Hash(Hash::Table(table)) => {
+                return Arc::get_mut(table)?.relocate(cursor, defragger);
+            }
+            Value::Set(Set::Table(table)) => {
                 Arc::get_mut(table)?.relocate(number, defragger, |_, _| ())
             }
             Value::List(List::Chunked(chunks)) => Arc::get_mut(chunks)?.relocate(number, defragger),

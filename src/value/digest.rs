@@ -46,14 +46,14 @@ impl Digest {
             Payload::Object(Value::Stream(stream)) => digest.add_type(6).add_log(stream.log()),
             Payload::Object(Value::Hash(hash)) => {
                 digest.add_type(4);
-                for (name, value) in hash.iter() {
-                    digest.add_pair(&name.bytes(), &value.bytes());
+                for ((name, value), deadline) in hash.iter_with_deadlines() {
+                    digest.add_pair(&name.bytes(), &value.bytes(), deadline.is_some());
                 }
             }
             Payload::Object(Value::SortedSet(set)) => {
                 digest.add_type(3);
                 for (name, score) in set.iter() {
-                    digest.add_pair(&name.bytes(), Double(score).float_text().as_bytes());
+                    digest.add_pair(&name.bytes(), Double(score).float_text().as_bytes(), false);
                 }
             }
         }
@@ -76,11 +76,14 @@ impl Digest {
         }
     }
 
-    /// Adds a name and its value. The order of the pairs does not matter.
-    fn add_pair(&mut self, name: &[u8], value: &[u8]) {
+    /// Adds a name, its value and whether it has a deadline. The order of the pairs does not matter.
+    fn add_pair(&mut self, name: &[u8], value: &[u8], has_deadline: bool) {
         let mut pair = Digest::default();
         pair.add_in_order(PagedBytes::Flat(name));
         pair.add_in_order(PagedBytes::Flat(value));
+        if has_deadline {
+            pair.add_unordered(PagedBytes::Flat(b"!!hexpire!!"));
+        }
         self.add_unordered(PagedBytes::Flat(&pair.0));
     }
 

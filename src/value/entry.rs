@@ -7,6 +7,9 @@
 //! compact:  | owners | key length | bytes length? | key | bytes |
 //! ```
 //!
+//! An entry never has both bytes and an object. So those two flags together mean an object in which
+//! some element has a deadline, and the expiry of other keys need not read their allocations.
+//!
 //! Keys have the full layout. The members of collections have the compact one, unless they are
 //! long. A key length of 255 means that both lengths follow the header, as 32-bit numbers.
 //!
@@ -32,6 +35,7 @@ const TAG_SHIFT: u32 = 48;
 const HAS_DEADLINE: usize = 1;
 const HAS_OBJECT: usize = 2;
 const HAS_BYTES: usize = 4;
+const HAS_ELEMENT_DEADLINES: usize = HAS_OBJECT | HAS_BYTES;
 const WORD: usize = 8;
 const ADDRESS_MASK: usize = (1 << TAG_SHIFT) - WORD;
 /// An object with at most this much heap memory is assumed to have one allocation, so its size is
@@ -51,6 +55,16 @@ pub trait Object: Clone + Send + Sync + 'static {
 
     /// Returns the heap memory that the object keeps alive.
     fn heap_bytes(&self) -> usize;
+
+    /// Returns the earliest deadline of the object's elements, if any has one.
+    fn earliest_deadline(&self) -> Option<UnixMillis> {
+        None
+    }
+
+    /// Returns whether all the object's elements have expired by `now`.
+    fn is_expired(&self, _now: UnixMillis) -> bool {
+        false
+    }
 }
 
 /// `Entry<Infallible>` holds only bytes. It is a member of a large hash, set or sorted set.
@@ -129,7 +143,9 @@ impl<V: Object> Entry<V> {
     }
 
     pub fn with_object(key: &[u8], object: V, deadline: Option<UnixMillis>) -> Entry<V> {
-        Entry::allocate(key, &[], Some(object), deadline)
+        let mut entry = Entry::allocate(key, &[], Some(object), deadline);
+        entry.note_element_deadlines();
+        entry
     }
 
     /// Returns an unshared entry with this one's value, usage and tag, and the given key and
@@ -183,11 +199,56 @@ impl<V: Object> Entry<V> {
         self.at::<u8>(0) == other.at(0)
     }
 
-    /// Returns whether the deadline has passed. A key still exists in the millisecond of its
-    /// deadline.
+    /// Returns whether the entry's deadline has passed, or those of all its elements. A key still
+    /// exists in the millisecond of its deadline.
     #[inline]
     pub fn is_expired(&self, now: UnixMillis) -> bool {
         self.deadline().is_some_and(|deadline| deadline < now)
+            || self.object_with_deadlines().is_some_and(|object| object.is_expired(now))
+    }
+
+    /// Returns whether some element of the value has a deadline. The allocation is not read.
+    #[inline]
+    pub fn has_element_deadlines(&self) -> bool {
+        self.pointer.addr().get() & HAS_ELEMENT_DEADLINES == HAS_ELEMENT_DEADLINES
+    }
+
+    #[inline]
+    pub fn earliest_element_deadline(&self) -> Option<UnixMillis> {
+        self.object_with_deadlines()?.earliest_deadline()
+    }
+
+    /// Returns the first time at which the entry or one of its elements expires.
+    #[inline]
+    pub fn earliest_deadline(&self) -> Option<UnixMillis> {
+        match (self.deadline(), self.earliest_element_deadline()) {
+            (Some(own), Some(element)) => Some(own.min(element)),
+            (own, element) => own.or(element),
+        }
+    }
+
+    /// Records in the pointer whether some element has a deadline. It must be called after the
+    /// object has changed.
+    #[inline]
+    pub(super) fn note_element_deadlines(&mut self) {
+        if !self.has(HAS_OBJECT) {
+            return;
+        }
+        let Payload::Object(object) = self.payload() else { return };
+        let flag = HAS_BYTES * usize::from(object.earliest_deadline().is_some());
+        let pointer = self.pointer.as_ptr().map_addr(|bits| bits & !HAS_BYTES | flag);
+        self.pointer = NonNull::new(pointer).expect("the address stays");
+    }
+
+    #[inline]
+    fn object_with_deadlines(&self) -> Option<&V> {
+        if !self.has_element_deadlines() {
+            return None;
+        }
+        match self.payload() {
+            Payload::Object(object) => Some(object),
+            Payload::Bytes(_) => None,
+        }
     }
 
     /// Sets or removes the deadline. That copies the entry if it is shared or its layout changes.
@@ -391,7 +452,7 @@ impl<V: Object> Entry<V> {
         let (wide, [key_len, bytes_len]) = unsafe {
             match *self.at::<u8>(KEY_LEN_AT) {
                 WIDE => (true, (*self.at::<[u32; 2]>(WORD)).map(|len| len as usize)),
-                len if self.has(HAS_BYTES) => {
+                len if self.has(HAS_BYTES) && !self.has(HAS_OBJECT) => {
                     (false, [len, *self.at(BYTES_LEN_AT)].map(usize::from))
                 }
                 len => (false, [len.into(), 0]),

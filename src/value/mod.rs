@@ -26,6 +26,7 @@ mod table;
 mod usage;
 
 use crate::util::paged_bytes::Pages;
+use crate::util::time::UnixMillis;
 pub use builder::CollectionBuilder;
 pub use changes::{Changes, Content, DiffBudget, Elements};
 pub use defrag::DefragCursor;
@@ -81,6 +82,15 @@ macro_rules! collections {
                     Value::LargeString(pages) => pages.heap_bytes(),
                     $(Value::$type(collection) => collection.heap_bytes(),)+
                 }
+            }
+
+            #[inline]
+            fn earliest_deadline(&self) -> Option<UnixMillis> {
+                Hash::of(self)?.earliest_deadline()
+            }
+
+            fn is_expired(&self, now: UnixMillis) -> bool {
+                Hash::of(self).is_some_and(|hash| hash.count_expired(now) == hash.len())
             }
         }
 

@@ -28,7 +28,10 @@ impl Entry {
             Value::Hash(Hash::Packed(pack))
             | Value::List(List::Packed(pack))
             | Value::Set(Set::Packed(pack)) => pack.prefetch(),
-            Value::Hash(Hash::Table(table)) | Value::Set(Set::Table(table)) => {
+            Value::Hash(Hash::Table(table)) => {
+                prefetcher.hop_to(&**table)?.entries.prefetch_entry(prefetcher, member?)?.prefetch()
+            }
+            Value::Set(Set::Table(table)) => {
                 prefetcher.hop_to(&**table)?.prefetch_entry(prefetcher, member?)?.prefetch()
             }
             Value::Set(Set::Integers(numbers)) => prefetch_lines(numbers),

@@ -1,7 +1,7 @@
 //! Every write command leaves equal data, between Evenkeel and each peer in either role.
 
 use crate::support::writes::{Contents, Writes};
-use crate::support::{Node, ServerBinary, wait_until};
+use crate::support::{Node, ServerBinary};
 
 const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
 
@@ -72,16 +72,4 @@ fn valkey_9_follows_evenkeel() {
 #[ignore = "needs Valkey 9.1"]
 fn evenkeel_follows_valkey_9() {
     evenkeel_follows_peer("valkey9");
-}
-
-#[test]
-#[ignore = "needs Redis 8.8"]
-fn a_field_that_is_to_expire_stops_the_sync_by_name() {
-    let primary = ServerBinary::peer("redis8").solo(QUICK_SYNC);
-    let replica = Node::start();
-    replica.replicate(&primary);
-    primary.check("HSETEX h EX 1000 FIELDS 1 f v", ":1");
-    let error = "cannot apply 'HSETEX': ERR the fields of a hash cannot expire here";
-    wait_until("the replica says why it stopped", || replica.log().contains(error));
-    replica.check("DBSIZE", ":0");
 }

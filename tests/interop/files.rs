@@ -131,15 +131,3 @@ fn streams_that_were_rewritten_in_pieces_open_everywhere() {
         Contents::of(&target).assert_equals(&expected, &format!("loading into {reader:?}"));
     }
 }
-
-#[test]
-#[ignore = "needs Redis 8.8 and Valkey 9.1"]
-fn a_snapshot_with_expiring_fields_stops_the_start_by_name() {
-    for theirs in ["redis8", "valkey9"].map(|peer| ServerBinary::peer(peer).solo(&[])) {
-        theirs.check("HSETEX k EX 5000 FIELDS 1 f v", ":1");
-        theirs.check("SAVE", "+OK");
-        let mut ours = Node::start();
-        copy(&theirs.dir().join("dump.rdb"), &ours.dir().join("dump.rdb"));
-        assert_contains(&ours.fail_to_restart(), "a hash with expiring fields");
-    }
-}

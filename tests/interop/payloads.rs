@@ -92,15 +92,3 @@ fn every_type_crosses_with_redis_8() {
 fn every_type_crosses_with_valkey_9() {
     cross_all("valkey9");
 }
-
-#[test]
-#[ignore = "needs Redis 8.8 and Valkey 9.1"]
-fn a_hash_with_expiring_fields_is_refused_by_name_and_stays_where_it_was() {
-    let ours = Node::solo();
-    for theirs in ["redis8", "valkey9"].map(|peer| ServerBinary::peer(peer).solo(&[])) {
-        theirs.check("HSETEX k EX 5000 FIELDS 1 f v", ":1");
-        let refusal = "-ERR Target instance replied with error: ERR Bad data format: a hash with expiring fields cannot be stored here";
-        theirs.check(&format!("MIGRATE 127.0.0.1 {} k 0 60000", ours.port()), refusal);
-        theirs.check("HGET k f", r#""v""#);
-    }
-}

@@ -76,6 +76,12 @@ impl ExpireFormat {
         (deadline.0.saturating_sub(origin) + unit / 2) / unit
     }
 
+    /// Converts a deadline to this format, rounded up, as Redis does for the fields of a hash.
+    pub fn amount_rounded_up(self, deadline: UnixMillis, now: UnixMillis) -> u64 {
+        let (unit, origin) = self.unit_and_origin(now);
+        deadline.0.saturating_sub(origin).div_ceil(unit)
+    }
+
     /// Returns the length of the unit and the Unix time that it counts from, both in milliseconds.
     fn unit_and_origin(self, now: UnixMillis) -> (u64, u64) {
         match self {

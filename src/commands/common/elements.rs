@@ -1,16 +1,22 @@
 //! Writes replies that list or sample the elements of a hash, a set or a sorted set of any size.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
-use super::large_replies::{STEP_ELEMENTS, estimate_bytes, write_in_steps, write_whole};
+use super::large_replies::{
+    STEP_ELEMENTS, estimate_bytes, is_slow_to_visit, write_in_steps, write_whole,
+};
 use crate::dispatch::{Ctx, Path, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Protocol, Reply, Result};
+use crate::store::SlotGuard;
 use crate::value::{Collection, Hash, Item, Scored, Set, SortedSet};
 
 /// A collection of named elements that can be scanned and sampled.
 pub trait Elements: Collection {
     type Element<'a>: Copy;
 
+    /// Looks up a collection in order to list or sample it.
+    fn read<'d>(db: &'d SlotGuard, path: Path, key: &[u8]) -> Result<Option<Cow<'d, Self>>>;
     fn count(&self) -> usize;
     /// Visits about `count` elements from `cursor` on, and returns the next cursor if any are left.
     fn scan_elements<'a>(
@@ -27,11 +33,19 @@ pub trait Elements: Collection {
 }
 
 /// Implements [`Elements`] from a row for each collection: its element type, then the bodies of
-/// `name` and `write_value`.
+/// `read`, `name` and `write_value`.
 macro_rules! impl_elements {
-    ($($type:ty: $element:ty, $name:expr, $write_value:expr;)+) => {
+    ($($type:ty: $element:ty, $read:expr, $name:expr, $write_value:expr;)+) => {
         $(impl Elements for $type {
             type Element<'a> = $element;
+
+            fn read<'d>(
+                db: &'d SlotGuard,
+                path: Path,
+                key: &[u8],
+            ) -> Result<Option<Cow<'d, Self>>> {
+                $read(db, path, key)
+            }
 
             fn count(&self) -> usize {
                 self.len()
@@ -63,14 +77,43 @@ macro_rules! impl_elements {
 
 impl_elements! {
     Hash: (Item<'a>, Item<'a>),
+        read_live_fields,
         |(field, _)| field,
         |reply, (_, value)| Reply::bulk(reply, Item::bytes(value));
     Set: Item<'a>,
+        read_as_stored,
         |member| member,
         |_, _| ();
     SortedSet: Scored<'a>,
+        read_as_stored,
         |(member, _)| member,
         |reply, (_, score)| Reply::double(reply, score);
+}
+
+fn read_as_stored<'d, T: Collection>(
+    db: &'d SlotGuard,
+    _: Path,
+    key: &[u8],
+) -> Result<Option<Cow<'d, T>>> {
+    Ok(db.read_as(key)?.map(Cow::Borrowed))
+}
+
+/// Looks up a hash without its expired fields. If those are the most, it gathers the others first,
+/// so that no step of a reply has to pass over many.
+fn read_live_fields<'d>(
+    db: &'d SlotGuard,
+    path: Path,
+    key: &[u8],
+) -> Result<Option<Cow<'d, Hash>>> {
+    let Some(hash) = db.read_hash(key)? else { return Ok(None) };
+    if hash.count_hidden() <= hash.len() {
+        return Ok(Some(hash));
+    }
+    let stored = hash.count_hidden() + hash.len();
+    if is_slow_to_visit(&*hash, stored, stored) {
+        path.slow_read(estimate_bytes(&*hash, hash.len(), stored))?;
+    }
+    Ok(Some(Cow::Owned(hash.compacted())))
 }
 
 /// Calls `write` for every element: at once if that is quick, and else as the client reads.
@@ -92,7 +135,8 @@ pub fn write_all<T: Elements>(
 /// WITHSCORES keyword, if it has one. A negative count allows repeats.
 pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str>) -> Result {
     if args.len() == 2 {
-        let element = ctx.db.read_as::<T>(&args[1])?.and_then(T::random_element);
+        let collection = T::read(ctx.db, ctx.path, &args[1])?;
+        let element = collection.as_deref().and_then(T::random_element);
         return write_whole(ctx.reply, ctx.path, |reply| {
             reply.bulk_or_null(element.map(|element| T::name(element).bytes()));
         });
@@ -108,10 +152,11 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
     if with_values && wanted.abs() > i64::MAX / 2 {
         return Err(Error::new("value is out of range"));
     }
-    let Some(collection) = ctx.db.read_as::<T>(&args[1])? else {
+    let Some(collection) = T::read(ctx.db, ctx.path, &args[1])? else {
         ctx.reply.array(0);
         return Ok(());
     };
+    let collection = &*collection;
     let reply = &mut *ctx.reply;
     let as_pairs = with_values && reply.protocol == Protocol::Resp3;
     let write = move |reply: &mut Reply, element: T::Element<'_>| {

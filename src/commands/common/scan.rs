@@ -4,20 +4,40 @@ use super::large_replies::{estimate_bytes, write_whole};
 use crate::dispatch::{Ctx, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::glob::Glob;
-use crate::value::{CURSOR_BITS, Collection, Entry};
+use crate::value::{CURSOR_BITS, Collection, Entry, Hash};
 
-/// The MATCH, TYPE and COUNT options of a scan.
+/// The MATCH, TYPE, COUNT and NOVALUES options of a scan.
 pub struct ScanOptions {
     pub pattern: Glob,
     pub type_name: Option<Vec<u8>>,
     pub count: usize,
+    pub omits_values: bool,
+}
+
+impl Default for ScanOptions {
+    fn default() -> ScanOptions {
+        ScanOptions { pattern: Glob::new(b"*"), type_name: None, count: 10, omits_values: false }
+    }
 }
 
 impl ScanOptions {
     /// Parses the arguments after the cursor. Only SCAN itself allows TYPE.
     pub fn parse(args: Args, allows_type: bool) -> Result<ScanOptions> {
-        let mut options = ScanOptions { pattern: Glob::new(b"*"), type_name: None, count: 10 };
-        for position in (0..args.len()).step_by(2) {
+        ScanOptions::parse_allowing(args, allows_type, false)
+    }
+
+    fn parse_allowing(args: Args, allows_type: bool, allows_novalues: bool) -> Result<ScanOptions> {
+        let mut options = ScanOptions::default();
+        let mut position = 0;
+        while position < args.len() {
+            if args.is(position, "NOVALUES") {
+                if !allows_novalues {
+                    return Err(Error::new("NOVALUES option can only be used in HSCAN"));
+                }
+                options.omits_values = true;
+                position += 1;
+                continue;
+            }
             let value = args.required(position + 1)?;
             if args.is(position, "COUNT") {
                 let count = usize::try_from(args.integer(position + 1)?);
@@ -29,6 +49,7 @@ impl ScanOptions {
             } else {
                 return Err(Error::Syntax);
             }
+            position += 2;
         }
         Ok(options)
     }
@@ -38,30 +59,27 @@ impl ScanOptions {
     }
 }
 
-/// Parses a cursor. Like C's `strtoul`, which Redis uses, it wraps a negative number around and
-/// reads an empty string as 0.
 pub fn parse_cursor(text: &[u8]) -> Result<u64> {
-    if text.is_empty() {
-        return Ok(0);
-    }
-    match str::from_utf8(text).ok().and_then(|text| text.parse::<i128>().ok()) {
-        Some(cursor) if cursor.unsigned_abs() <= u64::MAX.into() => Ok(cursor as u64),
-        _ => Err(Error::new("invalid cursor")),
-    }
+    let cursor = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    cursor.ok_or(Error::new("invalid cursor"))
 }
 
-/// A function that scans a collection, given a cursor and a rough count of elements. It passes each
-/// element's name and its value, if it has one, to the visitor, and returns the next cursor.
-pub type Scanner<T> = fn(&T, u64, usize, &mut dyn FnMut(&[u8], Option<&[u8]>)) -> Option<u64>;
+/// A function that is given each element's name, and its value if it has one.
+type Visitor<'a> = &'a mut dyn FnMut(&[u8], Option<&[u8]>);
 
-/// Runs HSCAN, SSCAN or ZSCAN.
-pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanner<T>) -> Result {
+/// Runs HSCAN, SSCAN or ZSCAN. `scanner` is given a cursor and a rough count of elements to visit,
+/// and returns the next cursor.
+pub fn scan_collection<T: Collection>(
+    ctx: &mut Ctx,
+    args: Args,
+    scanner: impl Fn(&T, u64, usize, Visitor) -> Option<u64>,
+) -> Result {
     let cursor = parse_cursor(&args[2])? % (1 << CURSOR_BITS);
     let Some(collection) = ctx.db.read_as::<T>(&args[1])? else {
         write_page(ctx.reply, 0, |reply| reply.array(0));
         return Ok(());
     };
-    let options = ScanOptions::parse(args.from(3), false)?;
+    let options = ScanOptions::parse_allowing(args.from(3), false, T::NAME == Hash::NAME)?;
     let len = ctx.db.peek(&args[1]).map_or(0, Entry::elements);
     let count = options.count.min(len);
     if count > QUICK_ELEMENTS {
@@ -72,6 +90,7 @@ pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanne
         let mut len = 0;
         let mut visit = |name: &[u8], value: Option<&[u8]>| {
             if options.matches(name) {
+                let value = if options.omits_values { None } else { value };
                 for bytes in [Some(name), value].into_iter().flatten() {
                     reply.bulk(bytes);
                     reply.seal_if_full();

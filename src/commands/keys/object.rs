@@ -43,6 +43,9 @@ pub fn encoding_name(entry: &Entry) -> &'static str {
         Payload::Bytes(bytes) if bytes.len() <= 44 => "embstr",
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "raw",
         Payload::Object(Value::Stream(_)) => "stream",
+        Payload::Object(Value::Hash(Hash::Packed(_))) if entry.has_element_deadlines() => {
+            "listpackex"
+        }
         Payload::Object(Value::Hash(Hash::Packed(_))) => "listpack",
         Payload::Object(Value::Hash(Hash::Table(_))) => "hashtable",
         Payload::Object(Value::List(List::Packed(_))) => "listpack",

@@ -34,7 +34,8 @@ pub fn commands() -> [Command; 3] {
 
 /// KEYS pattern
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
-    let options = ScanOptions { pattern: Glob::new(&args[1]), type_name: None, count: usize::MAX };
+    let options =
+        ScanOptions { pattern: Glob::new(&args[1]), count: usize::MAX, ..ScanOptions::default() };
     let (_, found) = scan_slots(ctx, 0, options)?;
     found.write(ctx.reply);
     Ok(())

@@ -200,7 +200,7 @@ fn srandmember(ctx: &mut Ctx, args: Args) -> Result {
 
 /// SSCAN key cursor [MATCH pattern] [COUNT count]
 fn sscan(ctx: &mut Ctx, args: Args) -> Result {
-    scan_collection::<Set>(ctx, args, |set, cursor, count, visit| {
+    scan_collection(ctx, args, |set: &Set, cursor, count, visit| {
         set.scan(cursor, count, |member| visit(&member.bytes(), None))
     })
 }

@@ -43,24 +43,32 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Writes the next page of changes: whether more follow, the changed elements, and the removed
-/// ones.
+/// Writes the next page of changes: whether more follow, the changed elements, the removed ones,
+/// and for a hash the deadline of each changed field, or -1 if it has none.
 fn write_page(reply: &mut Reply, changes: &mut Changes) {
     let mut changed = Vec::new();
     let mut removed = Vec::new();
+    let mut deadlines = Vec::new();
     let has_more = changes.advance(PAGE, |(name, content)| {
         let list = if content.is_some() { &mut changed } else { &mut removed };
         list.push(name.bytes().to_vec());
         match content {
-            Some(Content::Value(value)) => list.push(value.bytes().to_vec()),
+            Some(Content::Value(value, deadline)) => {
+                list.push(value.bytes().to_vec());
+                deadlines.push(deadline.map_or(-1, |deadline| deadline.0 as i64));
+            }
             Some(Content::Score(score)) => {
                 list.push(Double(score).precise_text().as_bytes().into())
             }
             Some(Content::Nothing) | None => {}
         }
     });
-    reply.array(3);
+    reply.array(4);
     reply.bulk(if has_more { "1" } else { "0" });
     reply.bulks(changed);
     reply.bulks(removed);
+    reply.array(deadlines.len());
+    for deadline in deadlines {
+        reply.integer(deadline);
+    }
 }

@@ -111,7 +111,7 @@ fn zrandmember(ctx: &mut Ctx, args: Args) -> Result {
 
 /// ZSCAN key cursor [MATCH pattern] [COUNT count]
 fn zscan(ctx: &mut Ctx, args: Args) -> Result {
-    scan_collection::<SortedSet>(ctx, args, |set, cursor, count, visit| {
+    scan_collection(ctx, args, |set: &SortedSet, cursor, count, visit| {
         // Only in ZSCAN, Redis formats the scores of a set that is not a listpack with 17 digits.
         let format =
             if matches!(set, SortedSet::Packed(_)) { Double::text } else { Double::precise_text };

@@ -35,6 +35,7 @@ const FIELDS: &[(&str, &str, &str)] = &[
     ("keyspace_hits", "keyspace_hits_total", "Reads that found their key."),
     ("keyspace_misses", "keyspace_misses_total", "Reads that did not."),
     ("expired_keys", "expired_keys_total", "Keys removed at their deadline."),
+    ("expired_subkeys", "expired_subkeys_total", "Hash fields removed at their deadline."),
     ("evicted_keys", "evicted_keys_total", "Keys removed for maxmemory."),
 
     ("loading", "loading", "Whether data is being loaded."),

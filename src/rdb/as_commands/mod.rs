@@ -1,6 +1,7 @@
-//! Writes a key as commands that Redis 7.0 can apply. No command is large, unless a single element
-//! is.
+//! Writes a key as commands that Redis 7.0 can apply, or Redis 8 and Valkey 9 if it has fields with
+//! deadlines. No command is large, unless a single element is.
 
+mod hash;
 mod stream;
 
 use crate::rdb;
@@ -80,17 +81,16 @@ fn large_string<'a>(key: &'a [u8], value: PagedBytes<'a>) -> CommandWriter<'a> {
     })
 }
 
-/// Returns `None` if the collection is small, or is a stream that commands cannot build.
+/// Returns `None` if the collection is small, or is a stream that commands cannot build. A hash
+/// with deadlines never counts as small, since Redis and Valkey share no payload for it.
 fn large_collection(entry: &Entry) -> Option<CommandWriter<'_>> {
     let Payload::Object(value) = entry.payload() else { return None };
-    if entry.memory_bytes() <= COMMAND_BYTES {
+    if entry.memory_bytes() <= COMMAND_BYTES && !entry.has_element_deadlines() {
         return None;
     }
     let key = entry.key();
     Some(match value {
-        Value::Hash(hash) => {
-            batches("HSET", key, hash.iter().map(|(name, value)| [to_arg(name), to_arg(value)]))
-        }
+        Value::Hash(hash) => hash::write(key, hash),
         Value::List(list) => batches("RPUSH", key, list.iter().map(|item| [to_arg(item)])),
         Value::Set(set) => batches("SADD", key, set.iter().map(|item| [to_arg(item)])),
         Value::SortedSet(set) => {

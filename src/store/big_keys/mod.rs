@@ -24,7 +24,7 @@ const GROUPS: usize = 16;
 /// The number of keys that one leaderboard holds.
 const CAPACITY: usize = 128;
 /// The smallest size that is listed. Reaching either amount is enough.
-const MIN_SIZE: Size = Size { bytes: 4096, elements: 128 };
+const MIN_SIZE: Size = Size { bytes: 4096, elements: 128, has_field_deadlines: false };
 /// The floor of a leaderboard that takes no keys.
 const CLOSED: u32 = u32::MAX;
 
@@ -41,6 +41,8 @@ pub struct BigKeys {
 pub struct Size {
     pub bytes: usize,
     pub elements: usize,
+    /// Whether the key counts among its slot's hashes that have fields with deadlines.
+    pub has_field_deadlines: bool,
 }
 
 #[derive(Default)]
@@ -161,7 +163,11 @@ impl Leaderboard {
 impl Size {
     #[inline]
     pub fn of(entry: &Entry) -> Size {
-        Size { bytes: entry.memory_bytes(), elements: entry.elements() }
+        Size {
+            bytes: entry.memory_bytes(),
+            elements: entry.elements(),
+            has_field_deadlines: entry.has_element_deadlines(),
+        }
     }
 
     #[inline]
@@ -198,7 +204,8 @@ mod tests {
                 for _ in 0..2000 {
                     let key = random.u16(..3000);
                     let bytes = random.usize(..greatest);
-                    let new = Size { bytes, elements: random.usize(..=bytes / 50) };
+                    let new =
+                        Size { bytes, elements: random.usize(..=bytes / 50), ..Size::default() };
                     let old = model.insert(key, new).unwrap_or_default();
                     let name = key.to_le_bytes();
                     big_keys.note(slot(key), || &name, old, new);

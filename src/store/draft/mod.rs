@@ -220,6 +220,8 @@ impl<'s> SlotGuard<'s> {
         self.is_command_propagated |= finished.is_propagated;
         self.needs_commit |= finished.is_propagated;
         if let Some(mut commands) = finished.uncommitted {
+            // These may only remove expired fields, for a command that changed nothing itself.
+            self.needs_commit = true;
             self.uncommitted.get_mut().get_or_insert_default().take_from(&mut commands);
         }
         self.change_side_tables(|tables| tables.slow_writes -= 1);

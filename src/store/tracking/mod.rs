@@ -254,11 +254,7 @@ impl SlotGuard<'_> {
     /// Returns who made a change. An expiry or an eviction is nobody's doing, whoever came across
     /// the key.
     fn author_of(&self, event: Event) -> Option<Author> {
-        if event.class.intersects(EventClass::EXPIRED | EventClass::EVICTED) {
-            None
-        } else {
-            self.author
-        }
+        if event.is_expiry || event.class == EventClass::EVICTED { None } else { self.author }
     }
 
     /// Invalidates a key that has not changed, and so stops tracking it.

@@ -14,7 +14,8 @@ use either::Either;
 use triomphe::Arc;
 
 pub use self::order::Boundary;
-use self::tree::{Member, Tree, member, score_of};
+pub(super) use self::tree::Tree;
+use self::tree::{Member, member, score_of};
 use super::builder::CollectionBuilder;
 use super::defrag::DefragCursor;
 use super::item::Item;

@@ -19,7 +19,7 @@ impl<'a> Boundary<'a> {
     pub const END: Boundary<'static> = Boundary { after_equals: true, ..Boundary::START };
 
     /// Returns the boundary just before the member with this name and score.
-    pub(super) fn before(name: &'a [u8], score: f64) -> Boundary<'a> {
+    pub(in crate::value) fn before(name: &'a [u8], score: f64) -> Boundary<'a> {
         Boundary { score: Some(score), name: Some(name), after_equals: false }
     }
 

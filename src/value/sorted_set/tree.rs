@@ -4,6 +4,8 @@
 //! child's size and first member, so one descent finds a rank or a boundary. Every leaf is equally
 //! deep, and no node but the root is ever empty. The tree changes by rank alone: keeping the order
 //! is the caller's job.
+//!
+//! A large hash keeps its fields that have deadlines in such a tree too.
 
 use std::convert::Infallible;
 use std::ops::Range;
@@ -56,8 +58,12 @@ pub fn member(name: &[u8], score: f64) -> Member {
     Entry::with_bytes(name, &score.to_ne_bytes(), None)
 }
 
+/// Returns a member's score. That of a hash's field is its deadline.
 #[inline]
 pub fn score_of(member: &Member) -> f64 {
+    if let Some(deadline) = member.deadline() {
+        return deadline.0 as f64;
+    }
     match member.payload() {
         Payload::Bytes(bytes) => f64::from_ne_bytes(bytes.try_into().expect("a score")),
         Payload::Object(never) => match *never {},
@@ -73,6 +79,15 @@ impl Drop for Tree {
 }
 
 impl Tree {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn get(&self, rank: usize) -> Option<&Member> {
+        let (leaf, index) = self.leaf_at(rank);
+        leaf.get(index)
+    }
+
     /// Returns the memory of the nodes, without the members.
     pub fn memory_bytes(&self) -> usize {
         self.memory_bytes + self.root.memory_bytes()

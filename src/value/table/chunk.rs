@@ -21,9 +21,12 @@ pub const FULL_CELLS: usize = 511;
 #[derive(Clone)]
 pub struct Chunk<V: Object> {
     cells: Arc<[Option<Entry<V>>]>,
-    /// A lower bound on the entries' deadlines. Active expiry has no other index.
+    /// A lower bound on the deadlines of the entries and their elements. Active expiry has no other
+    /// index of keys.
     pub earliest: UnixMillis,
-    len: u32,
+    /// False only if no entry has a deadline of its own, so that eviction need not look for one.
+    pub may_have_expiring_entries: bool,
+    len: u16,
     pub prefix: Prefix,
 }
 
@@ -79,18 +82,19 @@ impl<V: Object> Chunk<V> {
     pub fn new(prefix: Prefix, entries: Vec<Entry<V>>, earliest: UnixMillis) -> Chunk<V> {
         let size =
             sizes().find(|&size| capacity(size) >= entries.len()).expect("sizes have no end");
-        let len = entries.len() as u32;
+        let len = u16::try_from(entries.len()).expect("a chunk is split long before");
+        let may_have_expiring_entries = entries.iter().any(Entry::has_deadline);
         let mut entries = entries.into_iter().peekable();
         let cells = (0..size).map(|cell| {
             // Once the entries left need all the cells left, they go before their home cells.
             let must_fill = entries.len() == size - cell;
             entries.next_if(|entry| must_fill || home(entry.tag(), size) <= cell)
         });
-        Chunk { cells: cells.collect(), earliest, len, prefix }
+        Chunk { cells: cells.collect(), earliest, may_have_expiring_entries, len, prefix }
     }
 
     pub fn len(&self) -> usize {
-        self.len as usize
+        self.len.into()
     }
 
     pub fn cells(&self) -> &[Option<Entry<V>>] {
@@ -165,7 +169,7 @@ impl<V: Object> Chunk<V> {
 
     /// Adds an entry at the cell that `find` returned. A full chunk is rebuilt one size larger.
     pub fn insert(&mut self, cell: usize, entry: Entry<V>) {
-        self.note_deadline(entry.deadline());
+        self.note_deadline(entry.earliest_deadline(), entry.has_deadline());
         if self.len() == capacity(self.cells.len()) {
             let mut entries = self.take_entries();
             entries.insert(entries.partition_point(|other| other.tag() <= entry.tag()), entry);
@@ -220,11 +224,13 @@ impl<V: Object> Chunk<V> {
         entries
     }
 
-    /// Lowers `earliest` to an entry's new deadline, if that is earlier.
+    /// Notes the earliest deadline in a new or changed entry, and whether the entry has one of its
+    /// own.
     #[inline]
-    pub fn note_deadline(&mut self, deadline: Option<UnixMillis>) {
+    pub fn note_deadline(&mut self, deadline: Option<UnixMillis>, entry_expires: bool) {
         if let Some(deadline) = deadline {
             self.earliest = self.earliest.min(deadline);
+            self.may_have_expiring_entries |= entry_expires;
         }
     }
 

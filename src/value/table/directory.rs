@@ -65,7 +65,7 @@ impl<V: Object> Directory<V> {
                     return None;
                 }
             }
-            let earliest = bucket.iter().filter_map(Entry::deadline).min();
+            let earliest = bucket.iter().filter_map(Entry::earliest_deadline).min();
             directory.chunks.push(Chunk::new(
                 prefix,
                 bucket,

@@ -66,6 +66,7 @@ pub struct Position {
 
 /// The result of one step of a search for expired entries.
 pub struct Sweep<V: Object> {
+    /// The entries that have expired, or have an element that has.
     pub expired: Vec<Entry<V>>,
     /// The number of entries with a deadline that the step looked at.
     pub examined: usize,
@@ -171,9 +172,11 @@ impl<V: Object> Table<V> {
         let tag = entry.tag();
         let result = change(entry);
         entry.set_tag(tag);
-        let deadline = entry.deadline();
+        entry.note_element_deadlines();
+        let earliest = entry.earliest_deadline();
+        let has_deadline = entry.has_deadline();
         let bytes_after = entry.memory_bytes();
-        chunk.note_deadline(deadline);
+        chunk.note_deadline(earliest, has_deadline);
         self.memory_bytes = self.memory_bytes + bytes_after - bytes_before;
         result
     }
@@ -331,7 +334,7 @@ impl<V: Object> Table<V> {
         let first = fastrand::usize(..count);
         for number in (first..count).chain(0..first) {
             let chunk = &self.chunks()[number];
-            if chunk.earliest == UnixMillis::NEVER {
+            if !chunk.may_have_expiring_entries {
                 continue;
             }
             let cells = chunk.cells();
@@ -340,7 +343,7 @@ impl<V: Object> Table<V> {
             let search = || fastrand::choice((0..cells.len()).filter(expires).collect::<Vec<_>>());
             match guess.or_else(search) {
                 Some(cell) => return self.chunks()[number].cells()[cell].as_ref(),
-                None => self.chunk_mut(number).earliest = UnixMillis::NEVER,
+                None => self.chunk_mut(number).may_have_expiring_entries = false,
             }
         }
         None
@@ -379,8 +382,8 @@ impl<V: Object> Table<V> {
         number + 1 < chunks.len()
     }
 
-    /// Examines the first chunk, from number `from` on, that may hold an entry expired by `now`.
-    /// The caller must remove the entries found.
+    /// Examines the first chunk, from number `from` on, in which an entry or an element may have
+    /// expired by `now`. The caller must remove or update each entry found, or `keep_due` it.
     pub fn sweep(&mut self, from: usize, now: UnixMillis) -> Option<Sweep<V>> {
         let rest = self.chunks().get(from..)?;
         let number = from + rest.iter().position(|chunk| chunk.earliest < now)?;
@@ -388,7 +391,7 @@ impl<V: Object> Table<V> {
         let mut sweep = Sweep { expired: Vec::new(), examined: 0, next: number + 1 };
         let mut earliest = UnixMillis::NEVER;
         for entry in chunk.cells().iter().flatten() {
-            let Some(deadline) = entry.deadline() else { continue };
+            let Some(deadline) = entry.earliest_deadline() else { continue };
             sweep.examined += 1;
             if deadline < now {
                 sweep.expired.push(entry.clone());
@@ -408,7 +411,7 @@ impl<V: Object> Table<V> {
         }
     }
 
-    /// Returns a lower bound on the entries' deadlines.
+    /// Returns a lower bound on the deadlines of the entries and their elements.
     pub fn earliest_deadline(&self) -> UnixMillis {
         self.chunks().iter().map(|chunk| chunk.earliest).min().unwrap_or(UnixMillis::NEVER)
     }

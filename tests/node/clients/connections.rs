@@ -143,7 +143,7 @@ fn info_has_what_clients_decide_by() {
         ("loading", "0"),
         ("keyspace_hits", "1"),
         ("keyspace_misses", "2"),
-        ("db0", "keys=1,expires=0,avg_ttl=0"),
+        ("db0", "keys=1,expires=0,avg_ttl=0,subexpiry=0"),
     ] {
         assert_eq!(info.field(name), value);
     }

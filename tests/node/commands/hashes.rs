@@ -15,6 +15,8 @@ fn fields_are_set_read_and_deleted() {
     client.check("HKEYS h", r#"["a", "b"]"#);
     client.check("HVALS h", r#"["3", "22"]"#);
     client.check("HSCAN h 0 MATCH b", r#"["0", ["b", "22"]]"#);
+    client.check("HSCAN h 0 NOVALUES COUNT 5", r#"["0", ["a", "b"]]"#);
+    client.check("SCAN 0 NOVALUES", "-ERR NOVALUES option can only be used in HSCAN");
     client.check("HGETALL h", r#"["a", "3", "b", "22"]"#);
     node.client().resp3().check("HGETALL h", r#"{"a": "3", "b": "22"}"#);
     client.check("HDEL h a b", ":2");

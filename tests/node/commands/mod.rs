@@ -5,6 +5,7 @@
 mod bitmaps;
 mod collections;
 mod getlease;
+mod hash_deadlines;
 mod hashes;
 mod keys;
 mod lists;

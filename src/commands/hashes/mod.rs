@@ -1,17 +1,23 @@
 //! The hash commands.
 
+mod deadlines;
+mod request;
+
+use std::iter::once;
 use std::sync::Arc;
 
-use super::common::elements::{sample, write_all};
+use self::request::Fields;
+use super::common::elements::{Elements, sample, write_all};
 use super::common::large_replies::write_in_steps;
 use super::common::scan::scan_collection;
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Error, Flags, Group, Parse, Reply, Result, cmd};
-use crate::store::{Event, EventClass};
+use crate::store::{Event, EventClass, SlotGuard};
 use crate::util::number::LongDouble;
 use crate::value::{Hash, Item};
 
 const HSET: Event = EventClass::HASH.event("hset");
+const HDEL: Event = EventClass::HASH.event("hdel");
 
 pub fn commands() -> Vec<Command> {
     let reading = |name, arity, handler: SlotHandler, key_flags| {
@@ -25,7 +31,7 @@ pub fn commands() -> Vec<Command> {
     let fast = Flags::FAST | Flags::PREFETCH_MEMBER;
     let unordered = "nondeterministic_output_order";
     let varying = "nondeterministic_output";
-    Group::Hash.of([
+    let plain = [
         writing("hset", -4, hset, "RW update")
             .doc("key <field value>...", "Sets fields and counts the new ones."),
         writing("hmset", -4, hmset, "RW update").doc("key <field value>...", "Sets fields."),
@@ -61,10 +67,11 @@ pub fn commands() -> Vec<Command> {
             .tips(varying)
             .doc("key [count [WITHVALUES]]", "Returns fields at random."),
         reading("hscan", -3, hscan, "RO access").tips(varying).doc(
-            "key cursor [MATCH pattern] [COUNT count]",
+            "key cursor [MATCH pattern] [COUNT count] [NOVALUES]",
             "Lists fields and values, some at a time.",
         ),
-    ])
+    ];
+    Group::Hash.of(plain.into_iter().chain(deadlines::commands()))
 }
 
 /// HSET key <field value>...
@@ -86,7 +93,7 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
     if args.len() % 2 == 1 {
         return Err(Error::Arity);
     }
-    Ok(ctx.db.edit(&args[1], |hash: &mut Hash| {
+    Ok(ctx.db.edit_hash(&args[1], args.from(2).iter().step_by(2), |hash| {
         let mut added = 0;
         for at in (2..args.len()).step_by(2) {
             if hash.set(&args[at], &args[at + 1], ctx.settings.hash_limits()) {
@@ -99,7 +106,7 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
 
 /// HSETNX key field value
 fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
-    let added = ctx.db.edit(&args[1], |hash: &mut Hash| {
+    let added = ctx.db.edit_hash(&args[1], once(&args[2]), |hash| {
         let added = hash.get(&args[2]).is_none()
             && hash.set(&args[2], &args[3], ctx.settings.hash_limits());
         (added, HSET.when(added))
@@ -111,7 +118,7 @@ fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
 /// HINCRBY key field increment
 fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
     let delta = args.integer(3)?;
-    let sum = change_field(ctx, args, "hincrby", |old| {
+    let (sum, _) = change_field(ctx, args, "hincrby", |old| {
         let old = old.integer().ok_or(Error::new("hash value is not an integer"))?;
         old.checked_add(delta).ok_or(Error::Overflow)
     })?;
@@ -125,96 +132,115 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
     if !delta.is_finite() {
         return Err(Error::new("value is NaN or Infinity"));
     }
-    let sum = change_field(ctx, args, "hincrbyfloat", |old| {
+    let (sum, has_deadline) = change_field(ctx, args, "hincrbyfloat", |old| {
         let old = LongDouble::parse(&old.bytes()).ok_or(Error::new("hash value is not a float"))?;
         old.finite_sum(delta).ok_or(Error::new("increment would produce NaN or Infinity"))
     })?;
     let sum = sum.to_string();
     // A replica might round the sum differently, so the result is propagated.
-    ctx.db.propagate(|| cmd!["HSET", &args[1], &args[2], sum.as_str()]);
+    let (key, name) = (&args[1], &args[2]);
+    if has_deadline {
+        ctx.db.propagate(|| cmd!["HSETEX", key, "KEEPTTL", "FIELDS", "1", name, sum.as_str()]);
+    } else {
+        ctx.db.propagate(|| cmd!["HSET", key, name, sum.as_str()]);
+    }
     ctx.reply.bulk(sum);
     Ok(())
 }
 
-/// Replaces the number in a field by what `change` makes of it, and returns the new number. A
-/// missing field counts as 0.
+/// Replaces the number in a field by what `change` makes of it. Returns the new number, and whether
+/// the field has a deadline, which it keeps. A missing field counts as 0.
 fn change_field<N: ToString>(
     ctx: &mut Ctx,
     args: Args,
     event: &'static str,
     change: impl FnOnce(Item) -> Result<N>,
-) -> Result<N> {
-    ctx.db.edit(&args[1], |hash: &mut Hash| {
-        let new = change(hash.get(&args[2]).unwrap_or(Item::Int(0)));
+) -> Result<(N, bool)> {
+    ctx.db.edit_hash(&args[1], once(&args[2]), |hash| {
+        let (old, deadline) = hash.get_with_deadline(&args[2]).unwrap_or((Item::Int(0), None));
+        let new = change(old);
         if let Ok(new) = &new {
-            hash.set(&args[2], new.to_string().as_bytes(), ctx.settings.hash_limits());
+            let text = new.to_string();
+            hash.set_keeping_deadline(&args[2], text.as_bytes(), ctx.settings.hash_limits());
         }
         let event = EventClass::HASH.event(event).when(new.is_ok());
-        (new, event)
+        (new.map(|new| (new, deadline.is_some())), event)
     })?
 }
 
 /// HDEL key field...
 fn hdel(ctx: &mut Ctx, args: Args) -> Result {
-    let removed = ctx.db.edit(&args[1], |hash: &mut Hash| {
-        let removed = args.from(2).iter().filter(|field| hash.remove(field)).count();
-        (removed, EventClass::HASH.event("hdel").when(removed > 0))
-    })?;
+    let removed = delete_fields(ctx.db, &args[1], Fields::all_of(args.from(2)))?;
     ctx.reply.integer(removed);
     Ok(())
 }
 
+/// Deletes fields, and returns how many existed.
+fn delete_fields(db: &mut SlotGuard, key: &[u8], fields: Fields) -> Result<usize> {
+    Ok(db.edit_hash(key, fields.names(), |hash| {
+        let removed = fields.names().filter(|name| hash.remove(name)).count();
+        (removed, HDEL.when(removed > 0))
+    })?)
+}
+
 /// HGET key field
 fn hget(ctx: &mut Ctx, args: Args) -> Result {
-    write_values(ctx.reply, ctx.db.read_as(&args[1])?, args.from(2));
+    let hash = ctx.db.read_hash(&args[1])?;
+    write_values(ctx.reply, hash.as_deref(), Fields::all_of(args.from(2)), Vec::new());
     Ok(())
 }
 
 /// HMGET key field...
 fn hmget(ctx: &mut Ctx, args: Args) -> Result {
-    let hash = ctx.db.read_as(&args[1])?;
+    let hash = ctx.db.read_hash(&args[1])?;
     ctx.reply.array(args.len() - 2);
-    write_values(ctx.reply, hash, args.from(2));
+    write_values(ctx.reply, hash.as_deref(), Fields::all_of(args.from(2)), Vec::new());
     Ok(())
 }
 
-/// Writes the value of each field, or null for a missing one. A large reply is streamed from a
-/// frozen view.
-fn write_values(reply: &mut Reply, hash: Option<&Hash>, fields: Args) {
-    let write = |reply: &mut Reply, hash: Option<&Hash>, fields: Args, count| {
-        for field in fields.iter().take(count) {
-            reply.bulk_or_null(hash.and_then(|hash| hash.get(field)).map(Item::bytes));
-        }
-    };
-    if let Err(bytes) = reply.attempt(|reply| write(reply, hash, fields, fields.len())) {
-        let view = Arc::new((hash.cloned(), fields.to_owned()));
-        write_in_steps(reply, &view, bytes, 0, move |reply, view, at, count| {
-            let (hash, fields) = &**view;
-            let fields = fields.args();
-            write(reply, hash.as_ref(), fields.from(*at), count);
-            *at += count;
-            *at < fields.len()
+/// Writes the value of each field, or null if it is missing or its index is in `gone`, which is
+/// sorted. A large reply is streamed from a frozen view.
+fn write_values(reply: &mut Reply, hash: Option<&Hash>, fields: Fields, gone: Vec<usize>) {
+    fn write(reply: &mut Reply, hash: Option<&Hash>, names: Args, gone: &[usize], at: usize) {
+        let value = match hash {
+            Some(hash) if gone.binary_search(&at).is_err() => hash.get(&names[at]),
+            _ => None,
+        };
+        reply.bulk_or_null(value.map(Item::bytes));
+    }
+    let len = fields.count;
+    let write_all =
+        |reply: &mut Reply| (0..len).for_each(|at| write(reply, hash, fields.rest(), &gone, at));
+    if let Err(bytes) = reply.attempt(write_all) {
+        let view = Arc::new((hash.cloned(), fields.rest().to_owned(), gone));
+        write_in_steps(reply, &view, bytes, 0, move |reply, view, next, count| {
+            let (hash, names, gone) = &**view;
+            for at in (*next..len).take(count) {
+                write(reply, hash.as_ref(), names.args(), gone, at);
+            }
+            *next += count;
+            *next < len
         });
     }
 }
 
 /// HEXISTS key field
 fn hexists(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply
-        .flag(ctx.db.read_as::<Hash>(&args[1])?.is_some_and(|hash| hash.get(&args[2]).is_some()));
+    ctx.reply.flag(ctx.db.read_hash(&args[1])?.is_some_and(|hash| hash.get(&args[2]).is_some()));
     Ok(())
 }
 
 /// HSTRLEN key field
 fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
-    let value = ctx.db.read_as::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2]));
+    let hash = ctx.db.read_hash(&args[1])?;
+    let value = hash.as_ref().and_then(|hash| hash.get(&args[2]));
     ctx.reply.integer(value.map_or(0, |value| value.bytes().len()));
     Ok(())
 }
 
 /// HLEN key
 fn hlen(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(ctx.db.read_as::<Hash>(&args[1])?.map_or(0, Hash::len));
+    ctx.reply.integer(ctx.db.read_hash(&args[1])?.map_or(0, |hash| hash.len()));
     Ok(())
 }
 
@@ -243,9 +269,9 @@ fn list_fields(
     header: fn(&mut Reply, usize),
     write: impl Fn(&mut Reply, (Item, Item)) + Send + 'static,
 ) -> Result {
-    let hash = ctx.db.read_as::<Hash>(&args[1])?;
-    header(ctx.reply, hash.map_or(0, Hash::len));
-    if let Some(hash) = hash {
+    let hash = Hash::read(ctx.db, ctx.path, &args[1])?;
+    header(ctx.reply, hash.as_deref().map_or(0, Hash::len));
+    if let Some(hash) = hash.as_deref() {
         write_all(ctx.reply, hash, write);
     }
     Ok(())
@@ -256,9 +282,11 @@ fn hrandfield(ctx: &mut Ctx, args: Args) -> Result {
     sample::<Hash>(ctx, args, Some("WITHVALUES"))
 }
 
-/// HSCAN key cursor [MATCH pattern] [COUNT count]
+/// HSCAN key cursor [MATCH pattern] [COUNT count] [NOVALUES]
 fn hscan(ctx: &mut Ctx, args: Args) -> Result {
-    scan_collection::<Hash>(ctx, args, |hash, cursor, count, visit| {
-        hash.scan(cursor, count, |(field, value)| visit(&field.bytes(), Some(&value.bytes())))
+    let now = ctx.db.now();
+    scan_collection(ctx, args, |hash: &Hash, cursor, count, visit| {
+        let live = hash.live_at(now);
+        live.scan(cursor, count, |(field, value)| visit(&field.bytes(), Some(&value.bytes())))
     })
 }

@@ -1,0 +1,140 @@
+//! The expiry of hash fields.
+//!
+//! A client never sees an expired field. A read hides it, and leaves its removal to active expiry.
+//! A write first removes the expired fields that it names, and propagates that as HDEL, because
+//! whoever replays the write lets nothing expire by its own clock. It leaves the other expired
+//! fields, so its work does not grow with their number.
+//!
+//! A hash whose fields have all expired is an expired key, and is removed in one step as any other.
+
+use std::borrow::Cow;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::event::Event;
+use super::guard::{SlotGuard, WrongType};
+use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
+use crate::value::{Collection, Entry, Found, Hash};
+
+/// The most expired fields that are removed in one step.
+pub(super) const FIELDS_PER_STEP: usize = 512;
+
+impl SlotGuard<'_> {
+    /// Looks up a hash as `read_as` does, and returns it without its expired fields.
+    #[inline]
+    pub fn read_hash(&self, key: &[u8]) -> Result<Option<Cow<'_, Hash>>, WrongType> {
+        Ok(self.read_as(key)?.map(|hash| self.live_fields(hash)))
+    }
+
+    /// Looks up a hash as `peek_as` does, and returns it without its expired fields.
+    pub fn peek_hash(&self, key: &[u8]) -> Result<Option<Cow<'_, Hash>>, WrongType> {
+        Ok(self.peek_as(key)?.map(|hash| self.live_fields(hash)))
+    }
+
+    /// Returns a hash without its expired fields.
+    #[inline]
+    fn live_fields<'h>(&self, hash: &'h Hash) -> Cow<'h, Hash> {
+        if self.is_replaying || !hash.has_deadlines() {
+            return Cow::Borrowed(hash);
+        }
+        hash.live_at(self.now())
+    }
+
+    /// Does what `edit` does, for a hash. `change` may use only the fields in `names`, of which
+    /// those that have expired are removed first.
+    #[inline]
+    pub fn edit_hash<'n, R>(
+        &mut self,
+        key: &[u8],
+        names: impl Iterator<Item = &'n [u8]>,
+        change: impl FnOnce(&mut Hash) -> (R, Option<Event>),
+    ) -> Result<R, WrongType> {
+        let lookup = self.find(key);
+        if let Ok(found) = lookup
+            && let Some(hash) = self.hash_with_expired_fields(found)
+        {
+            let is_expired = |name: &&[u8]| hash.deadline(name).is_some_and(|at| at < self.now());
+            let expired: Vec<_> = names.filter(is_expired).collect();
+            self.remove_expired_fields(found, key, &expired);
+        }
+        let mut new_deadlines = 0;
+        let result = self.edit_at(lookup, key, |hash: &mut Hash| {
+            let before = hash.count_deadlines();
+            let outcome = change(hash);
+            new_deadlines = hash.count_deadlines().saturating_sub(before);
+            outcome
+        });
+        if new_deadlines > 0 && !self.is_replaying {
+            self.store.expiry.note_new_deadlines(new_deadlines, self.now());
+        }
+        result
+    }
+
+    /// Removes a key if it has expired, or else up to `limit` of its expired fields. Returns how
+    /// many keys and fields it removed.
+    pub(super) fn remove_expired(&mut self, key: &[u8], limit: usize) -> usize {
+        // Finding an expired key removes it.
+        let Ok(found) = self.find(key) else { return 1 };
+        let Some(hash) = self.hash_with_expired_fields(found) else { return 0 };
+        let expired = hash.by_deadline().take_while(|&(_, deadline)| deadline < self.now());
+        let names: Vec<_> =
+            expired.take(limit).map(|((name, _), _)| name.bytes().to_vec()).collect();
+        self.remove_expired_fields(found, key, &names);
+        names.len()
+    }
+
+    /// Removes a hash whose fields have all expired, with the events that Redis publishes when the
+    /// last one goes.
+    pub(super) fn remove_expired_hash(&mut self, found: Found, key: &[u8]) {
+        let fields = self.table().at(found).elements();
+        self.store.expired_fields.0.fetch_add(fields as u64, Relaxed);
+        self.notify(key, Event::FIELDS_EXPIRED);
+        self.remove(found, Event::DEL.by_expiry());
+    }
+
+    /// Keeps the slot's count of hashes with deadlines, and the time of its next sweep, up to date
+    /// for a key that is now `entry`, or is gone.
+    #[inline]
+    pub(super) fn note_field_deadlines(&self, had_any: bool, entry: Option<&Entry>) {
+        let earliest = entry.and_then(Entry::earliest_element_deadline);
+        if had_any != earliest.is_some() {
+            self.store.counters[self.slot].record_field_deadlines(earliest.is_some());
+        }
+        let next_deadline = &self.store.next_deadlines[self.slot];
+        if let Some(earliest) = earliest
+            && earliest.0 < next_deadline.load(Relaxed)
+        {
+            next_deadline.fetch_min(earliest.0, Relaxed);
+        }
+    }
+
+    #[inline]
+    fn hash_with_expired_fields(&self, found: Found) -> Option<&Hash> {
+        let entry = self.table().at(found);
+        let is_due = entry.earliest_element_deadline()? < self.now() && !self.is_replaying;
+        if is_due { entry.collection() } else { None }
+    }
+
+    /// Removes expired fields of a hash, and propagates that in addition to the running command.
+    /// The hash stays, since it would be an expired key unless it had a live field.
+    #[cold]
+    fn remove_expired_fields(&mut self, found: Found, key: &[u8], names: &[impl AsRef<[u8]>]) {
+        if names.is_empty() {
+            return;
+        }
+        let removed = self.update(found, |entry| {
+            let hash = entry.object_mut().and_then(Hash::of_mut).expect("it has expired fields");
+            let removed = names.iter().filter(|name| hash.remove(name.as_ref())).count();
+            (removed, Some(Event::FIELDS_EXPIRED))
+        });
+        self.store.expired_fields.0.fetch_add(removed as u64, Relaxed);
+        if !self.is_propagating() {
+            return;
+        }
+        for names in names.chunks(ELEMENTS_PER_COMMAND) {
+            let mut command = Vec::from(cmd!["HDEL", key]);
+            command.extend(names.iter().map(|name| Arg::from(name.as_ref())));
+            self.emit(|buffer| buffer.push_command(&command));
+        }
+        self.needs_commit = true;
+    }
+}
