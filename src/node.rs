@@ -23,7 +23,10 @@ use crate::store::Store;
 /// All that a node's connections share.
 pub struct Node {
     pub settings: Arc<SharedSettings>,
+    /// The commands by their own names.
     pub commands: &'static CommandTable,
+    /// The commands by the names that clients use, which differ under `rename-command`.
+    pub client_commands: CommandTable,
     pub store: Arc<Store>,
     pub cluster: Arc<SharedCluster>,
     pub peers: Peers,
@@ -100,6 +103,7 @@ impl Node {
             shutdown: ShutdownRequests::default(),
             slow_pool: SlowPool::new(workers),
             arrival_order: ArrivalOrder::new(workers),
+            client_commands: commands.clone(),
             settings,
             commands,
             store,

@@ -1,7 +1,9 @@
 //! The commands that a selector allows, and the `+` and `-` rules that led to that.
 
 use super::rule::{RuleError, is_one_word};
-use crate::resp::{Args, Categories, CommandSpec, CommandTable, Flags, why_unsupported};
+use crate::resp::{
+    Args, Categories, CommandSpec, CommandTable, Flags, is_unsupported_category, why_unsupported,
+};
 
 /// The set of commands that a selector allows.
 #[derive(Clone)]
@@ -14,12 +16,19 @@ pub struct AllowedCommands {
     allowed: Vec<bool>,
     /// The commands, by id, that are allowed with a certain first argument, as by `+select|0`.
     first_args: Vec<(usize, Vec<u8>)>,
+    allows_psync: bool,
 }
 
 impl AllowedCommands {
     pub fn new(commands: &CommandTable, all: bool) -> AllowedCommands {
         let allowed = commands.with_subcommands().map(|_| all).collect();
-        AllowedCommands { starts_with_all: all, rules: Vec::new(), allowed, first_args: Vec::new() }
+        AllowedCommands {
+            starts_with_all: all,
+            rules: Vec::new(),
+            allowed,
+            first_args: Vec::new(),
+            allows_psync: all,
+        }
     }
 
     /// Applies a rule that starts with `+` or `-`. It may name an unsupported command, so that the
@@ -36,7 +45,7 @@ impl AllowedCommands {
         if let Some(category) = name.strip_prefix(b"@") {
             let category = category_named(category).ok_or_else(unknown)?;
             for command in commands.with_subcommands() {
-                if command.all_categories().contains(category) {
+                if command.all_categories().intersects(category) {
                     self.set(command, allows);
                 }
             }
@@ -68,14 +77,16 @@ impl AllowedCommands {
             }
         }
         // The rule overrides earlier ones for the same name, and for its subcommands.
-        let is_overridden = |old: &[u8]| matches!(old.strip_prefix(name), Some([] | [b'|', ..]));
-        self.rules.retain(|old| !is_overridden(&old[1..]));
+        self.rules.retain(|old| !is_or_contains(name, &old[1..]));
         self.rules.push(rule);
         Ok(())
     }
 
     fn set(&mut self, command: &CommandSpec, allows: bool) {
         self.allowed[command.id] = allows;
+        if command.name == "psync" {
+            self.allows_psync = allows;
+        }
         self.first_args.retain(|(id, _)| *id != command.id);
     }
 
@@ -86,6 +97,18 @@ impl AllowedCommands {
         self.allowed[command.id]
             || command.flags.contains(Flags::NO_AUTH)
             || self.first_args.iter().any(|(id, first)| *id == command.id && is_given(first))
+    }
+
+    /// Returns whether these are the rules of Valkey's replication user: they name CLUSTER SYNCSLOTS,
+    /// and allow PSYNC.
+    pub fn are_for_replication(&self) -> bool {
+        self.allows_psync && self.rules.iter().any(|rule| rule == b"+cluster|syncslots")
+    }
+
+    /// Returns whether a rule denies the command, or its container, by name.
+    pub fn denies_by_name(&self, command: &CommandSpec) -> bool {
+        let mut denied = self.rules.iter().filter_map(|rule| rule.strip_prefix(b"-"));
+        denied.any(|name| is_or_contains(name, command.name.as_bytes()))
     }
 
     pub fn allows_all(&self) -> bool {
@@ -99,8 +122,17 @@ impl AllowedCommands {
     }
 }
 
-/// Returns the ACL category of a name, which is given without its `@`.
+/// Returns whether `other` is the command `name`, or one of its subcommands.
+fn is_or_contains(name: &[u8], other: &[u8]) -> bool {
+    matches!(other.strip_prefix(name), Some([] | [b'|', ..]))
+}
+
+/// Returns the ACL category of a name, which is given without its `@`. It is empty if none of its
+/// commands exists here.
 pub fn category_named(name: &[u8]) -> Option<Categories> {
+    if is_unsupported_category(name) {
+        return Some(Categories::empty());
+    }
     let mut all = Categories::all().iter_names();
     all.find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|(_, category)| category)
 }

@@ -8,6 +8,7 @@ mod allowed_commands;
 mod file;
 mod log;
 mod login;
+mod replication_user;
 pub mod rule;
 mod selector;
 mod user;

@@ -4,6 +4,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::access::{Access, KeyPermissions, first_denied};
+use super::replication_user;
 use super::rule::{RuleContext, RuleError};
 use super::selector::Selector;
 use crate::resp::{Args, CommandSpec, Denial, DenialReason};
@@ -147,6 +148,10 @@ impl User {
                 }
             };
             furthest = furthest.max((reason, position, object));
+        }
+        if self.selectors.iter().any(|selector| replication_user::may_send(selector, command, args))
+        {
+            return Ok(());
         }
         let (reason, _, object) = furthest;
         Err(Denial::new(reason, &self.name, object))

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::host_names::HostNames;
 use super::shell::shell_word;
 use super::{Error, Result, fail};
 use crate::net::tls::{TlsConnector, TlsOptions};
@@ -65,6 +66,7 @@ pub struct Access {
     /// Maps the addresses that clients are told to the nodes' own addresses. It is filled only when
     /// we are on the nodes' side of a NAT, and clones share it.
     shortcuts: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
+    pub(super) host_names: Arc<HostNames>,
 }
 
 impl Access {
@@ -83,6 +85,7 @@ impl Access {
             tls,
             options: options.to_words().into(),
             shortcuts: Arc::default(),
+            host_names: Arc::default(),
         })
     }
 

@@ -90,6 +90,11 @@ impl Connection {
         Ok(())
     }
 
+    /// Returns the address of a node that this one has listed by its IP address or its host name.
+    pub async fn resolve(&self, host: &str, port: u16) -> Option<SocketAddr> {
+        self.access.host_names.resolve(host, port, self.address).await
+    }
+
     /// Sets how long a reply may take, and returns the earlier limit.
     pub fn set_timeout(&mut self, timeout: Duration) -> Duration {
         std::mem::replace(&mut self.resp.timeout, timeout)

@@ -11,6 +11,7 @@ mod cli;
 mod connection;
 mod dashboard;
 mod demo;
+mod host_names;
 mod local_nodes;
 mod placement;
 mod render;

@@ -212,7 +212,15 @@ async fn collect_suspects(
 
 /// Returns the default settings with the node's own `skew-*` values.
 pub async fn thresholds(connection: &mut Connection) -> Result<Settings> {
-    let reply = connection.call(&["CONFIG", "GET", "skew-*"]).await?;
+    let request = ["CONFIG", "GET", "skew-*"];
+    let reply = match connection.try_call(&request).await? {
+        // Many config files disable CONFIG with `rename-command`.
+        RespValue::Error(text) if text.starts_with("ERR unknown command") => {
+            return Ok(Settings::default());
+        }
+        RespValue::Error(_) => connection.call(&request).await?,
+        reply => reply,
+    };
     let words: Vec<Bytes> = reply.items().iter().map(RespValue::bytes).collect();
     let mut pairs = Vec::new();
     for [name, value] in words.as_chunks().0 {

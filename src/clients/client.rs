@@ -1,6 +1,5 @@
 //! The part of a connection's state that other threads can see and act on.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Poll, Waker};
@@ -15,7 +14,7 @@ use super::idle_timer::IdleTimer;
 use super::mailbox::{Mail, Mailbox};
 use super::tracker::Tracker;
 use crate::acl::{User, UserHandle};
-use crate::net::arrival;
+use crate::net::{SocketAddress, arrival};
 use crate::observe::SlowCaller;
 use crate::resp::{Error, Protocol};
 use crate::util::time::UnixMillis;
@@ -27,8 +26,8 @@ pub struct ClientId(pub u64);
 /// A connection, as other threads see it: for CLIENT LIST, CLIENT KILL and pushed messages.
 pub struct Client {
     pub id: ClientId,
-    pub address: SocketAddr,
-    pub local_address: SocketAddr,
+    pub address: SocketAddress,
+    pub local_address: SocketAddress,
     /// The socket's file descriptor, or -1 if there is no socket.
     fd: i32,
     /// The index of the worker that serves the connection.
@@ -140,8 +139,8 @@ impl Details {
 impl Client {
     pub(super) fn new(
         id: ClientId,
-        address: SocketAddr,
-        local_address: SocketAddr,
+        address: SocketAddress,
+        local_address: SocketAddress,
         fd: i32,
         worker: usize,
         shared: Arc<Shared>,
@@ -183,7 +182,7 @@ impl Client {
 
     /// Returns the address and the name that the slow log shows for this client.
     pub fn as_slow_caller(&self) -> SlowCaller {
-        SlowCaller { address: self.address, name: self.details.lock().name.clone() }
+        SlowCaller { address: self.address.clone(), name: self.details.lock().name.clone() }
     }
 
     /// Returns the current version of its user. There is none until the connection has its session.
@@ -379,6 +378,7 @@ impl Client {
             (tracker.is_some(), 't'),
             (tracker.as_ref().is_some_and(|tracker| tracker.is_broken()), 'R'),
             (tracker.as_ref().is_some_and(|tracker| tracker.is_broadcast), 'B'),
+            (address.is_unix(), 'U'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),

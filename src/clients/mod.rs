@@ -37,7 +37,7 @@ pub use self::executor::{Executor, NewExecutor, REPLAY_LIMITS, ReplayError};
 pub use self::kind::{ClientKind, FollowedKey, ImportRequest, SyncCommand, SyncRequest};
 pub use self::limits::SWEEP_INTERVAL;
 pub use self::mailbox::Mail;
-pub use self::maxclients::fit_maxclients;
+pub use self::maxclients::{ClientPermit, fit_maxclients};
 pub use self::memory::ClientMemory;
 pub use self::monitors::Monitors;
 pub use self::pause::Pause;

@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 use super::client::Client;
 use super::mailbox::Mail;
 use super::session::Session;
+use crate::net::SocketAddress;
 use crate::observe::Call;
 use crate::resp::Flags;
 use crate::util::time;
@@ -54,6 +55,8 @@ impl Monitors {
         let now = time::since_epoch();
         let origin = if session.request.in_script {
             "lua".into()
+        } else if let SocketAddress::Unix(path) = &session.client.address {
+            format!("unix:{path}")
         } else {
             session.client.address.to_string()
         };

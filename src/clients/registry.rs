@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::client::{Client, ClientId, Shared};
 use super::memory::ClientMemory;
 use super::views::Views;
+use crate::net::SocketAddress;
 use crate::util::log_throttle::LogThrottle;
 
 /// All connections of a node.
@@ -32,14 +33,20 @@ impl Clients {
     /// Registers a new connection of `worker`. `descriptor` is its socket's file descriptor.
     pub fn add(
         &self,
-        address: SocketAddr,
-        local_address: SocketAddr,
+        address: impl Into<SocketAddress>,
+        local_address: impl Into<SocketAddress>,
         fd: i32,
         worker: usize,
     ) -> Arc<Client> {
         let id = ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1);
-        let client =
-            Arc::new(Client::new(id, address, local_address, fd, worker, self.shared.clone()));
+        let client = Arc::new(Client::new(
+            id,
+            address.into(),
+            local_address.into(),
+            fd,
+            worker,
+            self.shared.clone(),
+        ));
         self.all.insert(id, client.clone());
         client
     }

@@ -1,13 +1,11 @@
 //! The CLUSTER subcommands that change membership, slots and epochs. Each checks everything before
 //! it changes anything.
 
-use std::net::IpAddr;
-
 use tracing::Level;
 
 use super::Cluster;
 use super::membership::BAN_DURATION;
-use super::names::{Epoch, NodeId, ShardId};
+use super::names::{Epoch, Host, NodeId, ShardId};
 use super::node::{Address, ClusterNode};
 use super::ownership::OpenSlot;
 use crate::slot::{Slot, SlotSet};
@@ -110,8 +108,8 @@ pub enum ResetMode {
 
 impl Cluster {
     /// CLUSTER MEET: starts a handshake with the node at this address.
-    pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
-        self.start_handshake(Address { ip: Some(ip.into()), port, other_port: 0, bus_port });
+    pub fn meet(&mut self, host: impl Into<Host>, port: u16, bus_port: u16) {
+        self.start_handshake(Address { ip: Some(host.into()), port, other_port: 0, bus_port });
     }
 
     /// CLUSTER FORGET: removes the node, and bans it so that gossip does not bring it back.

@@ -188,9 +188,14 @@ impl Cluster {
 
     /// Returns whether an administrator has just named this address in CLUSTER MEET.
     fn is_being_met(&self, ip: IpAddr, bus_port: u16) -> bool {
-        let is_named =
-            |address: &Address| address.ip == Some(Host::from(ip)) && address.bus_port == bus_port;
-        self.peers().any(|node| !node.is_member() && is_named(&node.address))
+        // For a host name, the link that we dialled tells the IP.
+        let is_dialled = |link: LinkId| self.links[&link].remote == Some(ip);
+        let is_named = |node: &ClusterNode| {
+            node.address.bus_port == bus_port
+                && (node.address.ip == Some(Host::from(ip))
+                    || node.outbound.is_some_and(is_dialled))
+        };
+        self.peers().any(|node| !node.is_member() && is_named(node))
     }
 
     /// Stops requiring proof from a member, on an administrator's word. Gossip tells the other

@@ -187,13 +187,14 @@ pub struct ClusterConfig {
 
 impl From<&Settings> for ClusterConfig {
     fn from(settings: &Settings) -> ClusterConfig {
+        let announced = settings.cluster_announce_ip.as_ref();
         let hostname = settings.cluster_announce_hostname.as_ref();
         let name = settings.cluster_announce_human_nodename.as_ref();
         let seed = |seed: &Seed| Some((Host::parse(seed.host.as_bytes())?, seed.bus_port));
         let secret = settings.masterauth.as_ref().or(settings.requirepass.as_ref());
         ClusterConfig {
             address: Address {
-                ip: settings.cluster_announce_ip.map(Host::from),
+                ip: announced.and_then(|text| Host::parse(text.as_bytes())),
                 port: settings.announced_port(settings.tls_cluster),
                 other_port: settings.announced_port(!settings.tls_cluster),
                 bus_port: settings.cluster_announce_bus_port.unwrap_or(settings.bus_port()),

@@ -55,9 +55,10 @@ impl Peers {
     ) -> io::Result<PeerClient> {
         let bound = self.settings.borrow().bind.clone();
         // An optional address of `bind` may not exist on this host.
-        let usable =
-            bound.iter().filter(|address| !address.optional || address.ip.is_unspecified());
-        let listening: Vec<_> = usable.map(|address| address.ip).collect();
+        let usable = bound.iter().filter(|address| {
+            !address.optional || address.ip.is_some_and(|ip| ip.is_unspecified())
+        });
+        let listening: Vec<_> = usable.filter_map(|address| address.ip).collect();
         let stream = timeout(CONNECT_TIMEOUT, dial(host.as_str(), port, &listening)).await??;
         let stream = Stream::connect(stream, tls).await?;
         Ok(PeerClient::new(stream, reply_timeout))

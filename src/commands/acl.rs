@@ -153,7 +153,7 @@ fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     let path = aclfile(ctx)?;
     block_in_place(|| ctx.node.users.save_acl_file(&path, &ctx.session.settings)).map_err(
         |cause| {
-            tracing::warn!("Cannot write aclfile '{}': {:?}", path.display(), cause.to_string());
+            tracing::warn!("Cannot write aclfile '{}': {cause}", path.display());
             Error::new(format!("There was an error trying to save the ACLs: {cause}"))
         },
     )?;
@@ -189,7 +189,7 @@ fn dryrun(ctx: &mut NodeCtx, args: Args) -> Result {
     let missing = |what, at| Error::new(format!("{what} '{}' not found", shown(args.bytes(at))));
     let user = ctx.node.users.get(&args[2]).ok_or_else(|| missing("User", 2))?;
     let request = args.from(3);
-    let command = ctx.node.commands.find(request).ok_or_else(|| missing("Command", 3))?;
+    let command = ctx.node.client_commands.find(request).ok_or_else(|| missing("Command", 3))?;
     if !command.accepts(request.len()) {
         return Err(Error::new(format!(
             "wrong number of arguments for '{}' command",
@@ -211,7 +211,7 @@ fn cat(ctx: &mut NodeCtx, args: Args) -> Result {
             let unknown = || Error::new(format!("Unknown category '{}'", shown(&args[2])));
             let category = category_named(&args[2]).ok_or_else(unknown)?;
             let all = ctx.node.commands.with_subcommands();
-            all.filter(|command| command.all_categories().contains(category))
+            all.filter(|command| command.all_categories().intersects(category))
                 .map(|command| command.name.into())
                 .collect()
         }

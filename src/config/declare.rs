@@ -42,6 +42,10 @@ macro_rules! settings {
             pub maxmemory: usize,
             /// Whether the user gave `appendonly` a value, or left it to the default.
             pub is_appendonly_set: bool,
+            /// Whether the user gave `hide-user-data-from-log` a value.
+            pub is_hide_user_data_set: bool,
+            /// The `rename-command` lines of the config file and the command line.
+            pub renames: Vec<super::renames::Rename>,
             /// The `user` lines of the config file and the command line.
             pub user_lines: Vec<super::secret::UserLine>,
             pub origin: super::load::Origin,
@@ -55,6 +59,8 @@ macro_rules! settings {
                     $($field: $syntax.parse($default).expect("a default is valid"),)+
                     maxmemory: 0,
                     is_appendonly_set: false,
+                    is_hide_user_data_set: false,
+                    renames: Vec::new(),
                     user_lines: Vec::new(),
                     origin: Default::default(),
                     unused: Default::default(),

@@ -16,6 +16,7 @@ pub enum Policy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Victim {
     LeastRecent,
+    LeastRecentlyModified,
     LeastFrequent,
     Random,
     SoonestToExpire,
@@ -27,9 +28,11 @@ impl Policy {
         ("volatile-lfu", Self::Volatile(Victim::LeastFrequent)),
         ("volatile-random", Self::Volatile(Victim::Random)),
         ("volatile-ttl", Self::Volatile(Victim::SoonestToExpire)),
+        ("volatile-lrm", Self::Volatile(Victim::LeastRecentlyModified)),
         ("allkeys-lru", Self::AllKeys(Victim::LeastRecent)),
         ("allkeys-lfu", Self::AllKeys(Victim::LeastFrequent)),
         ("allkeys-random", Self::AllKeys(Victim::Random)),
+        ("allkeys-lrm", Self::AllKeys(Victim::LeastRecentlyModified)),
         ("noeviction", Self::NoEviction),
     ];
 

@@ -89,8 +89,7 @@ fn a_setting_without_meaning_gets_one_warning_and_is_remembered() {
 #[test]
 fn what_is_not_safe_to_ignore_stops_the_start_and_no_secret_is_shown() {
     for (text, start) in [
-        ("rename-command CONFIG hunter2", "setting 'rename-command': not supported"),
-        ("rename-command FLUSHALL \"\"", "setting 'rename-command': not supported"),
+        ("rename-command CONFIG hunter2 hunter2", "setting 'rename-command': takes two values"),
         ("loadmodule /a.so password hunter2", "setting 'loadmodule': not supported"),
         ("SlaveOf 127.0.0.1 1", "setting 'replicaof': not supported"),
         ("cluster-enabled no", "setting 'cluster-enabled': only 'yes'"),

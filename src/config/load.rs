@@ -7,6 +7,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::renames::Rename;
 use super::save_rules::SaveRule;
 use super::secret::UserLine;
 use super::{BUS_PORT_OFFSET, Settings, find, include, lossy, text_file, unused};
@@ -89,6 +90,7 @@ impl Settings {
         let mut settings = reader.finish();
         settings.resolve_maxmemory().map_err(|why| Problem::Refused("maxmemory", why))?;
         settings.check_ports()?;
+        settings.resolve_bind().map_err(|(name, why)| Problem::Refused(name, why))?;
         // The node changes to this folder, after which a relative path would name another.
         settings.dir = settings.origin.folder.join(&settings.dir).components().collect();
         Ok(settings)
@@ -198,7 +200,8 @@ impl Reader {
         Ok(())
     }
 
-    /// Applies the words of a line or an option: a `user` line, an `include` or a setting.
+    /// Applies the words of a line or an option: a `user` line, an `include`, a `rename-command` or
+    /// a setting.
     fn apply(
         &mut self,
         words: &[Vec<u8>],
@@ -212,6 +215,11 @@ impl Reader {
             [] => Ok(()),
             [name, patterns @ ..] if name.eq_ignore_ascii_case(b"include") => {
                 self.include(patterns)
+            }
+            [name, values @ ..] if name.eq_ignore_ascii_case(Rename::DIRECTIVE.as_bytes()) => {
+                let refuse = |why| Problem::Refused(Rename::DIRECTIVE, why);
+                self.settings.renames.push(Rename::parse(values).map_err(refuse)?);
+                Ok(())
             }
             [name, values @ ..] => Ok(self.set(name, values)?),
         }

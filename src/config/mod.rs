@@ -5,6 +5,7 @@
 
 #[macro_use]
 mod declare;
+mod addresses;
 mod client_memory;
 mod encoding;
 mod eviction;
@@ -16,6 +17,7 @@ mod memory_limit;
 mod monitoring;
 mod output_limits;
 mod rebalance;
+mod renames;
 mod rewrite;
 mod save_rules;
 mod script_memory;
@@ -41,6 +43,7 @@ pub(crate) use table::TABLE;
 pub use self::script_memory::ScriptMemory;
 pub use self::shared::SharedSettings;
 use crate::util::glob::Glob;
+pub use addresses::{BindAddress, is_host_name};
 use declare::Mutability;
 pub(crate) use declare::Setting;
 pub use encoding::{
@@ -51,10 +54,10 @@ pub use memory_limit::MemoryLimit;
 pub use monitoring::LogFormat;
 pub use output_limits::OutputLimit;
 pub use rebalance::{Automation, Goal};
+pub use renames::Rename;
 pub use secret::{Secret, UserLine};
 pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
-pub use syntax::BindAddress;
 pub use table::{EndpointType, Family, Fsync, LogLevel, Permission, Supervisor};
 pub use tls::ClientCertificates;
 use unused::Unused;
@@ -217,6 +220,9 @@ impl Settings {
     fn set(&mut self, setting: &Setting, value: &[u8]) -> Result<(), String> {
         if setting.names == ["appendonly"] {
             self.is_appendonly_set = true;
+        }
+        if setting.names == ["hide-user-data-from-log"] {
+            self.is_hide_user_data_set = true;
         }
         let text = str::from_utf8(value).map_err(|_| "argument must be UTF-8 text")?;
         (setting.set)(self, text)

@@ -1,6 +1,6 @@
 //! The values of `log-format` and `latency-tracking-info-percentiles`.
 
-use super::syntax::{Names, Syntax};
+use super::syntax::{Names, OneOf, Syntax, YesNo};
 use crate::util::number::parse_double;
 
 /// The number of percentiles is limited because each makes every line of INFO latencystats longer.
@@ -45,5 +45,33 @@ impl Syntax<Vec<f64>> for Percentiles {
 
     fn is_list(&self) -> bool {
         true
+    }
+}
+
+/// The syntax of `cluster-slot-stats-enabled`. Redis 8 takes a list of the measures to keep, and
+/// here they are kept all or none.
+pub struct SlotStats;
+
+impl Syntax<bool> for SlotStats {
+    fn parse(&self, text: &str) -> Result<bool, String> {
+        const WORDS: Names<bool> =
+            &[("no", false), ("yes", true), ("cpu", true), ("net", true), ("mem", true)];
+        let mut is_enabled = false;
+        for word in text.split(' ') {
+            is_enabled |= OneOf(WORDS).parse(word)?;
+        }
+        Ok(is_enabled)
+    }
+
+    fn show(&self, is_enabled: &bool) -> String {
+        YesNo.show(is_enabled)
+    }
+
+    fn is_list(&self) -> bool {
+        true
+    }
+
+    fn choices(&self) -> Vec<&'static str> {
+        YesNo.choices()
     }
 }

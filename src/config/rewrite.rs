@@ -90,6 +90,14 @@ impl Settings {
             }
             lines.push(difference.line);
         }
+        // The command line may have renamed commands too.
+        let in_file = self.read_back(path, &lines)?.renames;
+        for rename in &self.renames {
+            if in_file.iter().all(|other| other.name != rename.name) {
+                prepare_append(&mut lines);
+                lines.push(rename.to_line());
+            }
+        }
         match self.differences_from(path, &lines)?.first() {
             Some(difference) => Err(RewriteError::NotPreserved(difference.names[0])),
             None => Ok(lines),

@@ -10,6 +10,10 @@ pub struct ShutdownOptions {
     pub now: bool,
     /// Whether to stop even if the files cannot be written.
     pub force: bool,
+    /// Whether to keep running if this node would still own slots, unless `force` is set.
+    pub safe: bool,
+    /// Whether a primary first hands its slots to a replica.
+    pub failover: bool,
 }
 
 impl ShutdownOptions {
@@ -21,6 +25,8 @@ impl ShutdownOptions {
                 b"nosave" if options.save != Some(true) => options.save = Some(false),
                 b"now" => options.now = true,
                 b"force" => options.force = true,
+                b"safe" => options.safe = true,
+                b"failover" => options.failover = true,
                 _ => return None,
             }
         }
@@ -35,7 +41,8 @@ impl Syntax<ShutdownOptions> for OnSignal {
     fn parse(&self, text: &str) -> Result<ShutdownOptions, String> {
         let words = text.split_ascii_whitespace().filter(|it| !it.eq_ignore_ascii_case("default"));
         ShutdownOptions::parse(words.map(str::as_bytes)).ok_or_else(|| {
-            "argument(s) must be one of the following: default, save, nosave, now, force".into()
+            let choices = "default, save, nosave, now, force, safe, failover";
+            format!("argument(s) must be one of the following: {choices}")
         })
     }
 
@@ -49,6 +56,12 @@ impl Syntax<ShutdownOptions> for OnSignal {
         }
         if options.force {
             words.push("force");
+        }
+        if options.safe {
+            words.push("safe");
+        }
+        if options.failover {
+            words.push("failover");
         }
         if words.is_empty() { "default".into() } else { words.join(" ") }
     }

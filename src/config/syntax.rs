@@ -1,7 +1,7 @@
 //! How the values of settings are parsed and shown. A value that Redis refuses too gets Redis's
 //! error text.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -208,6 +208,23 @@ impl Syntax<String> for FileName {
     }
 }
 
+/// The permissions of a file, in octal.
+pub struct FileMode;
+
+impl Syntax<u32> for FileMode {
+    fn parse(&self, text: &str) -> Result<u32, String> {
+        match u32::from_str_radix(text, 8) {
+            Ok(mode @ 0..=0o777) => Ok(mode),
+            Ok(_) => Err("argument must be between 0 and 777 inclusive".into()),
+            Err(_) => Err("argument couldn't be parsed as an octal number".into()),
+        }
+    }
+
+    fn show(&self, mode: &u32) -> String {
+        format!("{mode:o}")
+    }
+}
+
 /// An IP address of one family.
 pub enum IpFamily {
     V4,
@@ -236,47 +253,6 @@ impl Syntax<IpAddr> for Ip {
 
     fn show(&self, value: &IpAddr) -> String {
         value.to_string()
-    }
-}
-
-/// One address of the `bind` setting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BindAddress {
-    pub ip: IpAddr,
-    /// Whether the node starts even if the machine has no such address.
-    pub optional: bool,
-}
-
-pub struct Addresses;
-
-const WILDCARDS: Names<IpAddr> =
-    &[("*", IpAddr::V4(Ipv4Addr::UNSPECIFIED)), ("::*", IpAddr::V6(Ipv6Addr::UNSPECIFIED))];
-
-impl Syntax<Vec<BindAddress>> for Addresses {
-    fn parse(&self, text: &str) -> Result<Vec<BindAddress>, String> {
-        if text.trim_ascii().is_empty() {
-            return Err("at least one address is needed".into());
-        }
-        let parse_one = |word: &str| {
-            let address = word.strip_prefix('-').unwrap_or(word);
-            let address =
-                if address.eq_ignore_ascii_case("localhost") { "127.0.0.1" } else { address };
-            let ip = OneOf(WILDCARDS).parse(address).or_else(|_| Ip.parse(address))?;
-            Ok(BindAddress { ip, optional: word.starts_with('-') })
-        };
-        text.split_ascii_whitespace().map(parse_one).collect()
-    }
-
-    fn show(&self, value: &Vec<BindAddress>) -> String {
-        let show_one = |BindAddress { ip, optional }: &BindAddress| {
-            let address = if ip.is_unspecified() { OneOf(WILDCARDS).show(ip) } else { Ip.show(ip) };
-            if *optional { format!("-{address}") } else { address }
-        };
-        value.iter().map(show_one).collect::<Vec<_>>().join(" ")
-    }
-
-    fn is_list(&self) -> bool {
-        true
     }
 }
 

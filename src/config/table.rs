@@ -10,10 +10,11 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::addresses::{Addresses, AnnouncedHost, BindAddress};
 use super::client_memory::{ClientMemory, SizeOrPercent};
 use super::eviction::Policy;
 use super::memory_limit::{MemoryLimit, SizePercentOrAuto};
-use super::monitoring::{LogFormat, Percentiles};
+use super::monitoring::{LogFormat, Percentiles, SlotStats};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
@@ -27,9 +28,16 @@ use super::tls::ClientCertificates;
 settings! {
     /// The port for clients without TLS. 0 means none.
     "port" => port: u16, AtStart, "6379", PORT;
-    /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address. An
-    /// address with `-` in front is skipped if the machine lacks it.
+    /// The IP addresses or host names to listen on. `*` is every IPv4 address and `::*` every IPv6
+    /// address. An address with `-` in front is skipped if the machine lacks it.
     "bind" => bind: Vec<BindAddress>, AtStart, "* -::*", Addresses;
+    /// The path of a Unix socket on which clients are served too, relative to `dir`. Empty means
+    /// none.
+    "unixsocket" => unixsocket: Option<PathBuf>, AtStart, "", Optional("", FilePath);
+    /// The permissions of the Unix socket, in octal. With 0, only the node's user can connect.
+    "unixsocketperm" => unixsocketperm: u32, AtStart, "0", FileMode;
+    /// The name or number of the group that owns the Unix socket. Empty means the node's own.
+    "unixsocketgroup" => unixsocketgroup: Option<String>, AtStart, "", Optional("", Verbatim);
     /// While the default user needs no password, accept clients only from loopback, and likewise
     /// unknown nodes on the bus.
     "protected-mode" => protected_mode: bool, Live, "yes", YesNo;
@@ -50,6 +58,8 @@ settings! {
     "loglevel" => loglevel: LogLevel, Live, "notice", OneOf(LogLevel::NAMES);
     /// The format of the log's lines: `legacy` (also called `text`), `logfmt` or `json`.
     "log-format" => log_format: LogFormat, Live, "legacy", OneOf(LogFormat::NAMES);
+    /// Leave keys, values and the arguments of commands out of the log.
+    "hide-user-data-from-log" => hide_user_data_from_log: bool, Live, "yes", YesNo;
     /// The HTTP port for `/metrics`, `/healthz` and `/readyz`, which has no login. 0 means none.
     "metrics-port" => metrics_port: Option<u16>, AtStart, "0", Optional("0", PORT);
     /// The addresses on which `metrics-port` listens, written as for `bind`.
@@ -200,9 +210,10 @@ settings! {
         Integer(0..=i32::MAX as i64);
     /// The most bytes per second that each whole-slot move sends. 0 means no limit.
     "slot-migration-max-bandwidth" => slot_migration_max_bandwidth: usize, Live, "0", SIZE;
-    /// The IP address that clients and other nodes are told to use. Empty means the address that
-    /// other nodes see.
-    "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
+    /// The IP address, or the host name of up to 45 characters, that clients and other nodes are
+    /// told to use. Empty means the address that other nodes see.
+    "cluster-announce-ip" => cluster_announce_ip: Option<String>, Live, "",
+        Optional("", AnnouncedHost);
     /// The client port that clients and other nodes are told to use. 0 means `port`.
     "cluster-announce-port" => cluster_announce_port: Option<u16>, Live, "0", Optional("0", PORT);
     /// The TLS port that clients and other nodes are told to use. 0 means `tls-port`.
@@ -277,8 +288,8 @@ settings! {
     "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: Duration, Live, "10", Seconds(0);
     /// Seconds that a stopping primary waits for its replicas to catch up.
     "shutdown-timeout" => shutdown_timeout: Duration, Live, "10", Seconds(0);
-    /// The SHUTDOWN options that apply on SIGTERM. Unless they include `now`, a primary first fails
-    /// over to a replica.
+    /// The SHUTDOWN options that apply on SIGTERM: `default`, or any of `save`, `nosave`, `now`,
+    /// `force`, `safe` and `failover`. Unless they include `now`, `failover` is implied.
     "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions, Live, "default", OnSignal;
     /// The SHUTDOWN options that apply on SIGINT.
     "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions, Live, "default", OnSignal;
@@ -289,8 +300,9 @@ settings! {
 
     /// Keep track of hot keys, big keys and each slot's traffic.
     "skew-tracking" => skew_tracking: bool, Live, "yes", YesNo;
-    /// Let CLUSTER SLOT-STATS give traffic as well as keys.
-    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool, Live, "yes", YesNo;
+    /// Let CLUSTER SLOT-STATS give traffic as well as keys. Any of `cpu`, `net` and `mem` means
+    /// `yes`.
+    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool, Live, "yes", SlotStats;
     /// The size from which `evenkeel skew` reports a key as big.
     "skew-big-key-bytes" => skew_big_key_bytes: usize, Live, "5m", Memory(4096..=i64::MAX);
     /// The number of elements from which `evenkeel skew` reports a key as big.
@@ -389,7 +401,7 @@ settings! {
     /// memory, and evicts nothing. 0 means no limit.
     "maxmemory" => memory_limit: MemoryLimit, Live, "auto", SizePercentOrAuto;
     /// Which keys are evicted: `noeviction`, `volatile-ttl`, or `allkeys-` or `volatile-` and then
-    /// `lru`, `lfu` or `random`.
+    /// `lru`, `lfu`, `lrm` (least recently modified) or `random`.
     "maxmemory-policy" => maxmemory_policy: Policy, Live, "noeviction", OneOf(Policy::NAMES);
     /// How many keys are sampled for each key that is evicted, up to 64.
     "maxmemory-samples" => maxmemory_samples: usize, Live, "5", Integer(1..=64);

@@ -36,7 +36,11 @@ fn what_is_shown_reads_back_the_same() {
         let shown = (setting.show)(&settings);
         settings.set(setting, shown.as_bytes()).unwrap();
     }
-    assert_eq!(settings, Settings { is_appendonly_set: true, ..Settings::default() });
+    let default = Settings::default();
+    assert_eq!(
+        settings,
+        Settings { is_appendonly_set: true, is_hide_user_data_set: true, ..default }
+    );
 }
 
 #[test]
@@ -115,7 +119,8 @@ fn a_refusal_at_start_names_the_setting() {
         ("--port 0", "setting 'port': can be 0 only with 'tls-port'"),
         ("--port 55536", "setting 'port': must be at most 55535, unless 'cluster-port' is set"),
         ("--cluster-port 6379", "setting 'cluster-port': must differ from 'port'"),
-        ("--bind nowhere", "setting 'bind': 'nowhere' is not an IP address"),
+        ("--bind 10.0.1", "setting 'bind': '10.0.1' is neither an IP address nor a host name"),
+        ("--rename-command keys", "setting 'rename-command': takes two values, but 1 were given"),
         ("--save 60", "setting 'save': Invalid save parameters"),
         ("--dbfilename a/b", "setting 'dbfilename': must be a name, and can't be a path"),
     ] {

@@ -50,16 +50,12 @@ const FOR_TESTS: &str = "only Redis's own tests use such settings";
 
 #[rustfmt::skip]
 pub static GROUPS: &[Group] = &[
-    refused("commands cannot be renamed, so deny them with ACL rules", &[
-        (&["rename-command"], "", Text),
-    ]),
     refused("a node runs no modules", &[(&["loadmodule"], "", Text)]),
     refused("a node becomes a replica by CLUSTER REPLICATE", &[(&["replicaof", "slaveof"], "", Text)]),
     refused("the system chooses the source address of outgoing connections, and sockets are not marked", &[
         (&["bind-source-addr"], "", Text),
         (&["socket-mark-id"], "0", Number),
     ]),
-    refused("the log may contain the names of keys", &[(&["hide-user-data-from-log"], "no", Flag)]),
     refused("keys expire while they are imported", &[(&["import-mode"], "no", Flag)]),
     refused("a client logs in with AUTH, not by its certificate's name", &[
         (&["tls-auth-clients-user"], "off", Text),
@@ -68,10 +64,7 @@ pub static GROUPS: &[Group] = &[
     refused("a node has no RDMA", &[(&["rdma-port"], "0", Number)]),
     refused("a cluster has one database", &[(&["cluster-databases"], "1", Number)]),
 
-    ignored("clients and nodes connect only over ordinary TCP", &[
-        (&["unixsocket"], "", Text),
-        (&["unixsocketperm"], "0", Text),
-        (&["unixsocketgroup"], "", Text),
+    ignored("a node has neither Multipath TCP nor RDMA", &[
         (&["mptcp"], "no", Flag),
         (&["repl-mptcp"], "no", Flag),
         (&["rdma-bind"], "", Text),
@@ -84,6 +77,10 @@ pub static GROUPS: &[Group] = &[
         (&["events-per-io-thread"], "2", Number),
         (&["prefetch-batch-max-size"], "16", Number),
         (&["lookahead"], "16", Number),
+        (&["io-threads-always-active"], "no", Flag),
+        (&["min-io-threads-avoid-copy-reply"], "7", Number),
+        (&["min-string-size-avoid-copy-reply"], "16384", Size),
+        (&["min-string-size-avoid-copy-reply-threaded"], "65536", Size),
     ]),
     ignored("the service manager sets the process's CPUs and OOM score", &[
         (&["server_cpulist", "server-cpulist"], "", Text),
@@ -141,6 +138,7 @@ pub static GROUPS: &[Group] = &[
             Choice(&["disabled", "on-empty-db", "swapdb", "flush-before-load", "flushdb"])),
         (&["repl-diskless-sync-max-replicas"], "0", Number),
         (&["dual-channel-replication-enabled"], "no", Flag),
+        (&["repl-rdb-channel"], "yes", Flag),
         (&["replica-full-sync-buffer-limit"], "0", Size),
     ]),
     ignored("writes are sent to replicas without delay, and the backlog never expires", &[
@@ -162,8 +160,28 @@ pub static GROUPS: &[Group] = &[
         (&["cluster-blacklist-ttl"], "60", Number),
         (&["cluster-manual-failover-timeout"], "5000", Number),
         (&["cluster-config-save-behavior"], "sync", Text),
+        (&["cluster-message-gossip-perc"], "10", Number),
+        (&["cluster-slot-migration-handoff-max-lag-bytes"], "1048576", Size),
+        (&["cluster-slot-migration-write-pause-timeout"], "10000", Number),
+        (&["cluster-slot-migration-sync-buffer-drain-timeout"], "60000", Number),
+        (&["cluster-slot-migration-max-archived-tasks"], "32", Number),
         (&["cluster-slot-migration-log-max-len"], "1000", Number),
         (&["slot-migration-max-failover-repl-bytes"], "0", Text),
+    ]),
+    ignored("an entry of the slow log keeps 32 arguments, and 128 bytes of each", &[
+        (&["slowlog-entry-max-argc"], "32", Number),
+        (&["slowlog-entry-max-string-len"], "128", Size),
+    ]),
+    ignored("a node does not start from an append-only file whose end is damaged, and not just cut off", &[
+        (&["aof-load-corrupt-tail-max-size"], "0", Size),
+    ]),
+    ignored("scripts never have newproxy, and the effect of setfenv ends with the run", &[
+        (&["lua-enable-insecure-api", "lua-enable-deprecated-api"], "no", Flag),
+    ]),
+    ignored("a node holds no arrays", &[
+        (&["array-slice-size"], "4096", Number),
+        (&["array-sparse-kmax"], "10", Number),
+        (&["array-sparse-kmin"], "5", Number),
     ]),
     ignored("lists are not compressed", &[(&["list-compress-depth"], "0", Number)]),
     ignored("every payload and file is checked in full", &[
@@ -182,6 +200,7 @@ pub static GROUPS: &[Group] = &[
         (&["availability-zone"], "", Text),
         (&["extended-redis-compatibility"], "no", Flag),
         (&["hash-seed"], "", Text),
+        (&["key-memory-histograms"], "no", Flag),
         (&["cluster-compatibility-sample-ratio"], "0", Number),
         (&["vset-force-single-threaded-execution"], "no", Flag),
         (&["commandlog-request-larger-than"], "1048576", Text),
@@ -197,6 +216,9 @@ pub static GROUPS: &[Group] = &[
         (&["use-exit-on-panic"], "no", Flag),
         (&["aof-disable-auto-gc"], "no", Flag),
         (&["cluster-ping-interval"], "0", Number),
+        (&["lazyexpire-nested-arbitrary-keys"], "yes", Flag),
+        (&["enable-debug-assert"], "no", Flag),
+        (&["debug-context"], "", Text),
     ]),
 ];
 
@@ -248,7 +270,7 @@ impl Unused {
 
     /// Returns whether CONFIG GET finds the setting only by its full name, as in Redis.
     pub fn is_hidden(&self) -> bool {
-        self.group.reason == FOR_TESTS || matches!(self.names, ["rename-command" | "loadmodule"])
+        self.group.reason == FOR_TESTS || self.names == ["loadmodule"]
     }
 
     /// Returns the warning for the log, if the setting is one of those that are ignored.

@@ -64,7 +64,7 @@ fn check_allowed(
             session.output.ends_requests = true;
             session.modes.reply = ReplyMode::Off;
         }
-        return node.commands.unknown(args);
+        return node.client_commands.unknown(args);
     };
     if !command.accepts(args.len()) {
         return Err(Error::Arity);

@@ -31,7 +31,7 @@ pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
     batch.clear();
     while batch.len() < query_buffer.request_count() && batch.len().max(hints.len()) < BATCH_SIZE {
         let args = query_buffer.request(batch.len());
-        let command = node.commands.find(args);
+        let command = node.client_commands.find(args);
         let slot =
             command.and_then(|command| add_keys(node, command, args, &mut hints, &mut previous));
         batch.push(Lookup { command, slot });

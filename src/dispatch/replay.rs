@@ -51,6 +51,9 @@ impl Executor for Replayer {
     }
 
     fn apply(&mut self, args: Args<'_>) -> Result<(), ReplayError> {
+        // Redis propagates a renamed command by its new name.
+        let renamed = self.dispatcher.node.client_commands.with_own_name(args);
+        let args = renamed.as_ref().map_or(args, OwnedArgs::args);
         let refuse = |reason| Err(ReplayError::new(args, reason));
         let Some(command) = self.dispatcher.node.commands.find(args) else {
             return refuse("unknown command");

@@ -110,6 +110,8 @@ impl Dispatcher {
             let mut held = HeldSlot::default();
             for (number, &lookup) in batch.iter().enumerate() {
                 let args = requests.request(number);
+                let renamed = self.node.client_commands.with_own_name(args);
+                let args = renamed.as_ref().map_or(args, |request| request.args());
                 let next = batch.get(number + 1);
                 match self.run_request(session, lookup, next, &mut held, args, reply) {
                     Step::Next => {}

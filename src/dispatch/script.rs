@@ -54,8 +54,12 @@ impl<'a> Script<'a> {
     fn command_needs(self, node: &Node) -> CommandNeeds {
         *self.needs.of_commands.get_or_init(|| {
             let mut needs = CommandNeeds::default();
-            let named =
-                self.needs.calls.named.iter().filter_map(|name| node.commands.top_level(name));
+            let named = self
+                .needs
+                .calls
+                .named
+                .iter()
+                .filter_map(|name| node.client_commands.top_level(name));
             for command in named {
                 let forms = match &command.subcommands[..] {
                     [] => std::slice::from_ref(command),

@@ -112,7 +112,9 @@ struct ScriptHost<'a, 's> {
 
 impl Host for ScriptHost<'_, '_> {
     fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
-        let command = self.node.commands.find(args);
+        let command = self.node.client_commands.find(args);
+        let renamed = self.node.client_commands.with_own_name(args);
+        let args = renamed.as_ref().map_or(args, |request| request.args());
         match self.admit(command, args) {
             Ok(command) => {
                 self.session.request.ticks = Ticks::now();
@@ -142,7 +144,7 @@ impl Host for ScriptHost<'_, '_> {
     }
 
     fn is_permitted(&self, args: Args<'_>) -> Option<bool> {
-        let command = self.node.commands.find(args)?;
+        let command = self.node.client_commands.find(args)?;
         Some(command.accepts(args.len()) && self.session.login.user.check(command, args).is_ok())
     }
 

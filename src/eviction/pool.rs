@@ -218,7 +218,7 @@ fn rank(entry: &Entry, victim: Victim, decay_minutes: u32, now: UnixMillis) -> u
     }
     let usage = entry.usage();
     match victim {
-        Victim::LeastRecent => usage.last_use(now).0,
+        Victim::LeastRecent | Victim::LeastRecentlyModified => usage.last_use(now).0,
         Victim::LeastFrequent => {
             // Keys are ordered by their LFU count, then by whether they were used again, and then
             // by idle time multiplied by size. Most keys share the lowest counts, so the order

@@ -219,6 +219,13 @@ pub fn unexpected(reply: &str) -> io::Error {
     io::Error::other(format!("it replied {:?}", reply.chars().take(200).collect::<String>()))
 }
 
+/// Looks up a host that the node at `lister` has named. Of several addresses it prefers one of that
+/// node's family, since a name such as `localhost` has both and nodes often listen on only one.
+pub async fn resolve(host: &str, lister: IpAddr) -> Option<IpAddr> {
+    let found = tokio::net::lookup_host((host, 0)).await.ok()?;
+    found.map(|address| address.ip()).min_by_key(|ip| (ip.is_ipv4() != lister.is_ipv4(), *ip))
+}
+
 /// Opens a TCP connection from one of the `listening` addresses, since peers call back the address
 /// that they see.
 pub async fn dial(host: &str, port: u16, listening: &[IpAddr]) -> io::Result<TcpStream> {

@@ -1,6 +1,7 @@
 //! Sockets, as nodes and tools share them: TLS, the RESP client, the slot router, and the order in
 //! which input arrived.
 
+mod address;
 pub mod arrival;
 pub mod client;
 pub mod open_files;
@@ -9,5 +10,6 @@ pub mod router;
 pub mod tls;
 mod transport;
 
+pub use self::address::SocketAddress;
 pub use self::reply::{ReplyError, ReplyHeader, RespValue};
 pub use self::transport::{Endpoints, Transport};

@@ -10,10 +10,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use super::RespValue;
+use super::client::resolve;
 use crate::slot::Slot;
 
 /// How often `call_all` sends a request that keeps getting a redirect or `TRYAGAIN`.
@@ -154,7 +154,7 @@ impl<C: Connector> SlotRouter<C> {
         let port = port.parse().ok()?;
         let node = match host {
             "" => SocketAddr::new(sender.ip(), port),
-            _ => lookup_host((host, port)).await.ok()?.next()?,
+            _ => SocketAddr::new(resolve(host, sender.ip()).await?, port),
         };
         if !is_asking {
             self.owners.insert(slot, node);

@@ -12,7 +12,6 @@ pub mod metrics;
 mod sampler;
 mod slowlog;
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 pub use self::call::Call;
@@ -29,6 +28,7 @@ pub use self::sampler::{Sample, SampleBatch, WorkerSamples};
 pub use self::sampler::{SampledRequest, Sampler};
 use self::slowlog::SlowLog;
 use crate::config::Settings;
+use crate::net::SocketAddress;
 use crate::resp::{CommandTable, Flags};
 
 /// All that a node counts and logs of its own work.
@@ -44,7 +44,7 @@ pub struct Stats {
 
 /// Who sent a call, as the slow log shows it.
 pub struct SlowCaller {
-    pub address: SocketAddr,
+    pub address: SocketAddress,
     pub name: String,
 }
 

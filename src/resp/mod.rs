@@ -14,7 +14,7 @@ mod reply;
 pub use self::buf::RespBuf;
 pub use self::command::{
     BeginSearch, Categories, CommandSpec, CommandTable, FindKeys, Flags, Group, KeyRange, KeySpec,
-    why_unsupported,
+    is_unsupported_category, why_unsupported,
 };
 pub use self::denial::{Denial, DenialReason};
 pub(crate) use self::encode::cmd;

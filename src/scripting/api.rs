@@ -236,10 +236,10 @@ fn log(lua: &mut Lua) -> Result {
     // A line break would let a script forge an entry.
     let line = String::from_utf8_lossy(&words.join(&b' ')).replace(['\r', '\n'], " ");
     match level as i32 {
-        0 => tracing::trace!("{line}"),
-        1 => tracing::debug!("{line}"),
-        2 => tracing::info!("{line}"),
-        3 => tracing::warn!("{line}"),
+        0 => tracing::trace!(target: super::LOG_TARGET, "{line}"),
+        1 => tracing::debug!(target: super::LOG_TARGET, "{line}"),
+        2 => tracing::info!(target: super::LOG_TARGET, "{line}"),
+        3 => tracing::warn!(target: super::LOG_TARGET, "{line}"),
         _ => return Err(command_error(lua, "Invalid debug level.")),
     }
     Ok(0)

@@ -28,3 +28,6 @@ pub use self::host::Host;
 pub use self::library::Library;
 pub use self::running::{Fate, LongRun};
 pub use self::scripts::Scripts;
+
+/// The target of the events that `redis.log` writes.
+pub const LOG_TARGET: &str = "script";

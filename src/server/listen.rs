@@ -30,9 +30,14 @@ pub fn bind_for_clients(settings: &Settings) -> Result<Vec<(TcpListener, bool)>,
 /// Returns a non-blocking listener on `port` for each address in `bind`. `setting` names the port
 /// in errors.
 pub fn bind(settings: &Settings, port: u16, setting: &str) -> Result<Vec<TcpListener>, StartError> {
-    let mut listeners = Vec::new();
-    for BindAddress { ip, optional } in &settings.bind {
+    let mut listeners: Vec<TcpListener> = Vec::new();
+    for BindAddress { ip, optional, .. } in &settings.bind {
+        let Some(ip) = ip else { continue };
         let address = SocketAddr::new(*ip, port);
+        // A name may stand for an address that is listed too.
+        if listeners.iter().flat_map(TcpListener::local_addr).any(|bound| bound == address) {
+            continue;
+        }
         match listen(address, settings.tcp_backlog) {
             Ok(listener) => listeners.push(listener),
             Err(error) if *optional && is_absent(&error) => {
@@ -77,12 +82,16 @@ pub async fn accept_each(listener: tokio::net::TcpListener, mut handle: impl FnM
     loop {
         match listener.accept().await {
             Ok((stream, _)) => handle(stream),
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                // Most likely out of descriptors, which trying again at once would not mend.
-                tracing::warn!("Cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
+            Err(error) => recover_from(error).await,
         }
+    }
+}
+
+/// Logs a failure to accept a connection, and waits until it is worth trying again.
+pub async fn recover_from(error: io::Error) {
+    if error.kind() != io::ErrorKind::ConnectionAborted {
+        // Most likely out of descriptors, which trying again at once would not mend.
+        tracing::warn!("Cannot accept a connection: {error}");
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }

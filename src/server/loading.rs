@@ -6,6 +6,7 @@ use std::io;
 use tokio::sync::oneshot;
 use tracing::{error, info, warn};
 
+use super::redaction::without_user_data;
 use crate::cluster::DataState;
 use crate::config::{MemoryLimit, Settings};
 use crate::dispatch::Dispatcher;
@@ -47,6 +48,11 @@ fn load(dispatcher: &Dispatcher) -> DataState {
     let loaded = node.persistence.load(executor).unwrap_or_else(|cause| {
         if settings.logfile.is_some() {
             error!("Stopping: {cause}");
+        }
+        // The operator needs the key's name, and a node that does not start cannot be asked for it.
+        let mut cause = cause.to_string();
+        if settings.is_hide_user_data_set && settings.hide_user_data_from_log {
+            cause = without_user_data(&cause);
         }
         eprintln!("evenkeel: {cause}");
         std::process::exit(1);

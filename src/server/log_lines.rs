@@ -11,7 +11,9 @@ use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
+use super::redaction::without_user_data;
 use crate::config::{LogFormat, Settings};
+use crate::scripting;
 use crate::store::{NodeState, Store};
 
 /// Formats events as `log-format` says.
@@ -37,6 +39,11 @@ where
             }
             _ = write!(message, "{value:?}");
         });
+        let hides_user_data = self.settings.borrow().hide_user_data_from_log;
+        // What a script logs is its author's choice.
+        if hides_user_data && event.metadata().target() != scripting::LOG_TARGET {
+            message = without_user_data(&message);
+        }
         let role =
             if self.store.state().contains(NodeState::REPLICA) { "replica" } else { "primary" };
         let format = self.settings.borrow().log_format;

@@ -12,12 +12,15 @@ mod log_lines;
 mod logging;
 mod metrics;
 mod process;
+mod redaction;
 mod service;
 mod shutdown;
+mod unix_socket;
 mod workers;
 
 use std::io;
 use std::net::TcpListener;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +30,7 @@ use self::bus::Bus;
 pub use self::error::StartError;
 use self::error::failed;
 pub use self::process::run;
+use self::unix_socket::SocketFile;
 use self::workers::Workers;
 use crate::config::{Settings, SharedSettings};
 use crate::dispatch::Dispatcher;
@@ -45,6 +49,9 @@ pub struct Server {
     tasks: JoinSet<()>,
     /// The listeners on the client ports, each with whether it is for TLS. `serve` takes them.
     listeners: Vec<(TcpListener, bool)>,
+    /// The listener on `unixsocket`, which `serve` takes too.
+    unix_listener: Option<UnixListener>,
+    socket_file: Option<SocketFile>,
     workers: Workers,
     threads: Threads,
     dispatcher: Dispatcher,
@@ -69,9 +76,15 @@ impl Server {
         tls.load(&settings).map_err(io::Error::other).map_err(failed("cannot set up TLS"))?;
         let listeners = listen::bind_for_clients(&settings)?;
         let (bus, machine) = Bus::open(&settings)?;
+        let (unix_listener, socket_file) = unix_socket::bind(&settings)?.unzip();
 
         let handlers = commands::handlers();
-        let node = Arc::new(Node::new(shared_settings, &handlers.table, store, machine, tls));
+        let mut node = Node::new(shared_settings, &handlers.table, store, machine, tls);
+        node.client_commands
+            .rename(&settings.renames)
+            .map_err(io::Error::other)
+            .map_err(failed("setting 'rename-command'"))?;
+        let node = Arc::new(node);
         node.users
             .load(&settings)
             .map_err(io::Error::other)
@@ -84,7 +97,15 @@ impl Server {
         let workers = Workers::start(&dispatcher).map_err(failed("cannot start the workers"))?;
         http::start(&node, &threads)?;
         start_background_work(&node, &threads).map_err(failed("cannot start a thread"))?;
-        Ok(Server { tasks: JoinSet::new(), listeners, workers, threads, dispatcher })
+        Ok(Server {
+            tasks: JoinSet::new(),
+            listeners,
+            unix_listener,
+            socket_file,
+            workers,
+            threads,
+            dispatcher,
+        })
     }
 
     pub fn node(&self) -> &Arc<Node> {
@@ -103,6 +124,18 @@ impl Server {
             self.tasks.spawn(async move {
                 _ = is_open.wait_for(|&is_open| is_open).await;
                 listen::accept_each(listener, |stream| acceptor.assign(stream, is_secure)).await
+            });
+        }
+        if let Some(listener) = self.unix_listener.take() {
+            let path = self.node().settings.borrow().unixsocket.clone().unwrap_or_default();
+            let path = Arc::<str>::from(path.to_string_lossy());
+            let listener = tokio::net::UnixListener::from_std(listener)?;
+            let acceptor = self.workers.acceptor();
+            let mut is_open = is_open.clone();
+            self.tasks.spawn(async move {
+                _ = is_open.wait_for(|&is_open| is_open).await;
+                let assign = |stream| acceptor.assign_unix(stream, path.clone());
+                unix_socket::accept_each(listener, assign).await
             });
         }
         let node = self.node().clone();

@@ -42,6 +42,7 @@ pub fn run(mut settings: Settings) -> Result<Infallible, StartError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(failed("cannot start serving"))?;
     runtime.block_on(serve(&mut server, service)).map_err(failed("cannot start serving"))?;
+    drop(server.socket_file.take());
     drop(pid_file);
     // Dropping the server would wait for a script that never ends, or for a save that was given up on.
     // Exiting is also the fastest way to free the keys.

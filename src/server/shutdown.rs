@@ -81,10 +81,14 @@ impl ShutdownHandler {
     /// the replicas, a later request replaces its options.
     async fn stop(&mut self, Request { cause, mut options }: Request) -> bool {
         let node = &self.node.clone();
+        options.failover |= cause == "SIGTERM" && !options.now;
+        if !options.failover && !is_safe_enough(node, options) {
+            return false;
+        }
         node.shutdown.allow_abort(true);
-        let mut prepared = std::pin::pin!(sync_replicas(node, cause == "SIGTERM"));
+        let mut prepared = std::pin::pin!(sync_replicas(node, options));
         let mut is_aborted = false;
-        while !options.now && !is_aborted {
+        while (options.failover || !options.now) && !is_aborted {
             tokio::select! {
                 () = &mut prepared => break,
                 request = self.next_request() => match request {
@@ -95,6 +99,9 @@ impl ShutdownHandler {
         }
         if node.shutdown.allow_abort(false) || is_aborted {
             info!("The shutdown was aborted");
+            return false;
+        }
+        if !is_safe_enough(node, options) {
             return false;
         }
         node.store.set_state(NodeState::SHUTTING_DOWN, true);
@@ -121,6 +128,15 @@ impl ShutdownHandler {
     }
 }
 
+/// Returns whether the option SAFE lets the node stop, and logs why not.
+fn is_safe_enough(node: &Node, options: ShutdownOptions) -> bool {
+    if !options.safe || options.force || node.cluster.view().me().slots.is_empty() {
+        return true;
+    }
+    warn!("Not stopping, because the shutdown is to be safe and this node still owns slots");
+    false
+}
+
 /// Waits until the writes that were under way have ended, and the deletion of every dropped key has
 /// been propagated.
 async fn finish_writes(node: &Node) {
@@ -134,12 +150,15 @@ async fn finish_writes(node: &Node) {
 
 /// Gets every write to the replicas: by a failover if that is allowed and works, and otherwise by
 /// pausing writes until they have caught up.
-async fn sync_replicas(node: &Node, may_fail_over: bool) {
+async fn sync_replicas(node: &Node, options: ShutdownOptions) {
     if node.cluster.is_replica() || node.replication.replicas.borrow().is_empty() {
         return;
     }
-    if may_fail_over && fail_over(node).await {
+    if options.failover && fail_over(node).await {
         tokio::time::sleep(LINGER).await;
+        return;
+    }
+    if options.now {
         return;
     }
     node.store.set_state(NodeState::SHUTTING_DOWN, true);

@@ -6,14 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
 use socket2::SockRef;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use super::connection;
-use crate::clients::{SPARE_THREADS_PER_WORKER, SlowPool};
+use super::connection::{self, Accepted};
+use crate::clients::{ClientPermit, SPARE_THREADS_PER_WORKER, SlowPool};
 use crate::dispatch::Dispatcher;
 use crate::memory::allocator;
-use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::util::threads::LUA_STACK_BYTES;
 use crate::util::worker::releasing_pages;
@@ -96,28 +95,50 @@ impl Worker {
 }
 
 impl Acceptor {
-    /// Gives a new connection to the next worker in turn, unless `maxclients` refuses it.
+    /// Gives a new TCP connection to a worker, unless `maxclients` refuses it.
     pub fn assign(&self, stream: TcpStream, is_secure: bool) {
+        let Some(permit) = self.admit(SockRef::from(&stream)) else { return };
+        let stream = stream.into_std();
+        let node = self.dispatcher.node.clone();
+        self.spawn(permit, async move {
+            Accepted::over_tcp(&node, TcpStream::from_std(stream?)?, is_secure).await
+        });
+    }
+
+    /// Does the same for a connection to the Unix socket at `path`.
+    pub fn assign_unix(&self, stream: UnixStream, path: Arc<str>) {
+        let Some(permit) = self.admit(SockRef::from(&stream)) else { return };
+        let stream = stream.into_std();
+        self.spawn(permit, async move { Accepted::over_unix_socket(stream?, path) });
+    }
+
+    /// Counts a connection toward `maxclients`, or else tells it that there is no room.
+    fn admit(&self, socket: SockRef<'_>) -> Option<ClientPermit> {
         let node = &self.dispatcher.node;
         let maxclients = node.settings.borrow().maxclients;
-        let Some(permit) = node.clients.try_admit(maxclients, &node.stats) else {
+        let permit = node.clients.try_admit(maxclients, &node.stats);
+        if permit.is_none() {
             // Client libraries know the refusal by exactly this text.
-            _ = SockRef::from(&stream).send(b"-ERR max number of clients reached\r\n");
-            return;
-        };
+            _ = socket.send(b"-ERR max number of clients reached\r\n");
+        }
+        permit
+    }
+
+    /// Has the next worker in turn set a connection up, and serve it.
+    fn spawn(
+        &self,
+        permit: ClientPermit,
+        set_up: impl Future<Output = io::Result<Accepted>> + Send + 'static,
+    ) {
         let worker = self.assigned.fetch_add(1, Relaxed) % self.workers.len();
-        let stream = stream.into_std();
         let dispatcher = self.dispatcher.clone();
+        // It is boxed so that the connection's task does not keep room for it.
+        let set_up = Box::pin(set_up);
         self.workers[worker].spawn(async move {
             let _permit = permit;
             let served = async {
-                let tls = if is_secure {
-                    Some(dispatcher.node.peers.tls.for_clients().expect("tls-port is set"))
-                } else {
-                    None
-                };
-                let stream = Stream::accept(TcpStream::from_std(stream?)?, tls).await?;
-                connection::serve(&dispatcher, stream, worker).await
+                let accepted = set_up.await?;
+                connection::serve(&dispatcher, accepted, worker).await
             };
             if let Err(error) = releasing_pages(served).await {
                 tracing::debug!("A connection ended: {error}");

@@ -277,12 +277,11 @@ async fn connect(fetcher: &CopyFetcher, node: NodeId) -> io::Result<PeerClient> 
         return fetcher.peers.connect_to_member(node, REPLY_TIMEOUT).await;
     }
     let settings = fetcher.peers.settings.get();
-    let ip =
-        match settings.bind.iter().min_by_key(|address| address.optional).map(|address| address.ip)
-        {
-            Some(ip) if !ip.is_unspecified() || ip.is_ipv6() => ip,
-            _ => Ipv4Addr::LOCALHOST.into(),
-        };
+    let bound = settings.bind.iter().filter(|address| address.ip.is_some());
+    let ip = match bound.min_by_key(|address| address.optional).and_then(|address| address.ip) {
+        Some(ip) if !ip.is_unspecified() || ip.is_ipv6() => ip,
+        _ => Ipv4Addr::LOCALHOST.into(),
+    };
     let port = settings.client_port(settings.tls_cluster);
     fetcher.peers.connect(&Host::from(ip), port, REPLY_TIMEOUT).await
 }

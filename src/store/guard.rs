@@ -246,7 +246,7 @@ impl<'s> SlotGuard<'s> {
     pub fn read(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.read_no_touch(key)?;
         if self.touches_keys {
-            entry.set_usage(self.usage_after_use(entry.usage()));
+            entry.set_usage(self.usage_after_read(entry.usage()));
         }
         Some(entry)
     }

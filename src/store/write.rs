@@ -305,7 +305,7 @@ impl SlotGuard<'_> {
             self.draft_changed(entry.key(), event);
             return self.contents.keys.insert(vacant, entry);
         }
-        entry.set_usage(self.usage_after_use(entry.usage()));
+        entry.set_usage(self.usage_after_write(entry.usage()));
         self.notify(entry.key(), Event::NEW);
         self.key_changed(&entry, None, true, event);
         self.note_field_deadlines(false, Some(&entry));
@@ -404,7 +404,7 @@ impl SlotGuard<'_> {
             return result;
         }
         entry.set_usage(if self.touches_keys {
-            self.usage_after_use(old_usage)
+            self.usage_after_write(old_usage)
         } else {
             old_usage
         });

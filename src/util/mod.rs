@@ -2,6 +2,7 @@
 
 pub mod atomic_file;
 pub mod glob;
+pub mod groups;
 pub mod log_throttle;
 pub mod number;
 pub mod paged_bytes;

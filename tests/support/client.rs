@@ -2,6 +2,9 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use bytes::BytesMut;
 use redis_protocol::resp2::encode::extend_encode_borrowed;
@@ -21,6 +24,14 @@ impl Client {
         stream.set_read_timeout(Some(TIMEOUT))?;
         stream.set_write_timeout(Some(TIMEOUT))?;
         Ok(Client { stream: BufReader::new(stream) })
+    }
+
+    /// Connects to a Unix socket, which a `TcpStream` reads and writes just as well.
+    pub fn connect_unix(path: &Path) -> io::Result<Client> {
+        let stream = UnixStream::connect(path)?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT))?;
+        Ok(Client { stream: BufReader::new(OwnedFd::from(stream).into()) })
     }
 
     /// Switches to RESP3.

@@ -7,7 +7,6 @@ use std::net::SocketAddr;
 use crate::admin::Result;
 use crate::admin::access::Access;
 use crate::admin::connection::Connection;
-use crate::net::RespValue;
 
 /// The reply of CLUSTER ADDRESSES, by node id. It is empty for another server, whose listed
 /// addresses must then serve for everything.
@@ -25,17 +24,17 @@ struct Entry {
 
 impl Addresses {
     pub async fn fetch(connection: &mut Connection) -> Result<Addresses> {
-        let read = |row: &RespValue| {
-            let address = |name| parse_address(&row.get(name).text());
-            let entry = Entry {
-                outer: address("outer")?,
-                inner: address("inner")?,
-                link: address("link")?,
-            };
-            Some((row.get("id").text(), entry))
-        };
         let rows = connection.try_call(&["CLUSTER", "ADDRESSES"]).await?;
-        Ok(Addresses(rows.items().iter().filter_map(read).collect()))
+        let mut entries = HashMap::new();
+        for row in rows.items() {
+            let outer = read_address(connection, &row.get("outer").text()).await;
+            let inner = read_address(connection, &row.get("inner").text()).await;
+            let link = read_address(connection, &row.get("link").text()).await;
+            if let (Some(outer), Some(inner), Some(link)) = (outer, inner, link) {
+                entries.insert(row.get("id").text(), Entry { outer, inner, link });
+            }
+        }
+        Ok(Addresses(entries))
     }
 
     /// Returns the address at which other nodes call this one.
@@ -70,8 +69,8 @@ impl Addresses {
     }
 }
 
-/// Parses `ip:port`, in which an IPv6 address has no brackets.
-fn parse_address(text: &str) -> Option<SocketAddr> {
-    let (ip, port) = text.rsplit_once(':')?;
-    Some(SocketAddr::new(ip.parse().ok()?, port.parse().ok()?))
+/// Reads `host:port`, in which an IPv6 address has no brackets.
+async fn read_address(connection: &Connection, text: &str) -> Option<SocketAddr> {
+    let (host, port) = text.rsplit_once(':')?;
+    connection.resolve(host, port.parse().ok()?).await
 }

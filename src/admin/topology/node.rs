@@ -58,6 +58,10 @@ impl NodeInfo {
 
     /// Asks a node that another has listed.
     pub async fn visit(access: Access, listed: NodeRow) -> NodeInfo {
+        if let (None, Some((name, _))) = (listed.address, &listed.host_name) {
+            let error = Error::Unreachable(format!("cannot resolve its host name, {name}"));
+            return NodeInfo::new(&listed, None, Err(error));
+        }
         let contact = listed.address.map(|it| access.dial_address(it));
         let peer = Peer { id: listed.id.clone(), address: listed.address, contact };
         let report = async { NodeReport::fetch(&mut peer.connect(&access).await?).await }.await;

@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 
 use crate::admin::connection::Connection;
 use crate::admin::{Result, fail, slots};
-use crate::cluster::NodeLine;
+use crate::cluster::{NodeId, NodeLine};
+use crate::config::is_host_name;
 use crate::slot::{Slot, SlotSet};
 
 /// One node's view of its cluster.
@@ -22,6 +23,8 @@ pub struct NodeRow {
     pub id: String,
     /// The node's address, if it has one. A node that has met no other may not know its own.
     pub address: Option<SocketAddr>,
+    /// The host name and the port, if it announces a name. `address` is then what that resolves to.
+    pub host_name: Option<(String, u16)>,
     pub bus_port: u16,
     pub is_replica: bool,
     /// The id of its primary, if it is a replica.
@@ -48,19 +51,24 @@ impl ClusterView {
     /// Reads a node's view, and waits if the node is loading.
     pub async fn fetch(connection: &mut Connection) -> Result<ClusterView> {
         let text = connection.call(&["CLUSTER", "NODES"]).await?.text();
-        ClusterView::read(connection, &text)
+        ClusterView::read(connection, &text).await
     }
 
     /// Reads a node's view, and fails if the node is loading.
     pub async fn fetch_now(connection: &mut Connection) -> Result<ClusterView> {
         let text = connection.call_now(&["CLUSTER", "NODES"]).await?.text();
-        ClusterView::read(connection, &text)
+        ClusterView::read(connection, &text).await
     }
 
-    fn read(connection: &Connection, text: &str) -> Result<ClusterView> {
-        let Some(view) = ClusterView::parse(text) else {
+    async fn read(connection: &Connection, text: &str) -> Result<ClusterView> {
+        let Some(mut view) = ClusterView::parse(text) else {
             fail!("cannot read CLUSTER NODES of {}", connection.address)
         };
+        for row in &mut view.rows {
+            if let Some((name, port)) = &row.host_name {
+                row.address = connection.resolve(name, *port).await;
+            }
+        }
         Ok(view)
     }
 
@@ -107,6 +115,11 @@ impl From<NodeLine<'_>> for NodeRow {
             Ok(ip) if line.has_address() => Some(SocketAddr::new(ip, line.port)),
             _ => None,
         };
+        // Valkey takes the internal secret of a Redis 8 node for its address. That has the form of
+        // an id, and must not be sent to a name server.
+        let is_secret = NodeId::parse(line.ip.as_bytes()).is_some();
+        let has_name = line.has_address() && is_host_name(line.ip) && !is_secret;
+        let host_name = has_name.then(|| (line.ip.into(), line.port));
         let marks = line.open_slots.iter().map(|open| OpenSlotMark {
             slot: open.slot,
             is_importing: open.is_importing,
@@ -115,6 +128,7 @@ impl From<NodeLine<'_>> for NodeRow {
         NodeRow {
             id: line.id.into(),
             address,
+            host_name,
             bus_port: line.bus_port,
             is_replica: line.is_replica(),
             primary: line.primary.map(String::from),

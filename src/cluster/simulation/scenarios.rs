@@ -95,7 +95,7 @@ fn a_cluster_forms_and_takes_in_a_node_within_a_few_round_trips() {
 fn a_meet_that_nobody_answers_is_given_up() {
     let mut world = World::formed(1, 1);
     for _ in 0..2 {
-        world.admin(0, |it| it.meet(Ipv6Addr::LOCALHOST.into(), 1, 2));
+        world.admin(0, |it| it.meet(std::net::IpAddr::from(Ipv6Addr::LOCALHOST), 1, 2));
     }
     let nodes = world.view(0).describe_nodes(&ClientConnection::at(b"me"));
     assert_eq!(nodes.matches(" ::1:1@2 handshake - ").count(), 1, "{nodes}");

@@ -3,12 +3,12 @@
 mod tracking;
 
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::common::deadline_after;
 use crate::clients::{Client, ClientId, ReplyMode};
 use crate::dispatch::{Command, NodeCtx};
+use crate::net::SocketAddress;
 use crate::resp::{Args, Error, Flags, Parse, Result, shown};
 use crate::store::NodeState;
 use crate::util::worker::block_in_place;
@@ -169,7 +169,7 @@ fn client_type_filter(args: Args, position: usize) -> Result<fn(&Client) -> bool
 fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() == 3 {
         let mut victims = ctx.node.clients.list();
-        victims.retain(|client| is_address(client.address, &args[2]));
+        victims.retain(|client| is_address(&client.address, &args[2]));
         if victims.is_empty() {
             return Err(Error::new("No such client"));
         }
@@ -202,9 +202,9 @@ fn clients_matching_filters(ctx: &NodeCtx, args: Args) -> Result<Vec<Arc<Client>
             let is_of_type = client_type_filter(args, position + 1)?;
             victims.retain(|client| is_of_type(client));
         } else if args.is(position, "ADDR") {
-            victims.retain(|client| is_address(client.address, value));
+            victims.retain(|client| is_address(&client.address, value));
         } else if args.is(position, "LADDR") {
-            victims.retain(|client| is_address(client.local_address, value));
+            victims.retain(|client| is_address(&client.local_address, value));
         } else if args.is(position, "SKIPME") {
             skip_own = args.choice(position + 1, &[("YES", true), ("NO", false)])?;
         } else if args.is(position, "USER") {
@@ -222,7 +222,7 @@ fn clients_matching_filters(ctx: &NodeCtx, args: Args) -> Result<Vec<Arc<Client>
     Ok(victims)
 }
 
-fn is_address(address: SocketAddr, text: &[u8]) -> bool {
+fn is_address(address: &SocketAddress, text: &[u8]) -> bool {
     address.to_string().as_bytes() == text
 }
 

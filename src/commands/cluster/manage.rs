@@ -1,10 +1,12 @@
 //! The CLUSTER subcommands that change this node's view of the cluster. Each takes effect at once,
 //! and its reply waits until `nodes.conf` has been saved.
 
+use std::net::IpAddr;
+
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, Epoch, FailoverMode, ResetMode, Route};
+use crate::cluster::{AdminError, Cluster, Epoch, FailoverMode, Host, ResetMode, Route};
 use crate::commands::persistence::save_after_flush;
-use crate::config::BUS_PORT_OFFSET;
+use crate::config::{BUS_PORT_OFFSET, is_host_name};
 use crate::dispatch::{Command, NodeCtx, node_state, route};
 use crate::resp::{Args, Error, Flags, Parse, Result, cmd, shown};
 use crate::slot::Slot;
@@ -85,12 +87,25 @@ fn meet(ctx: &mut NodeCtx, args: Args) -> Result {
     };
     let ip = shown(args.bytes(2));
     let port_text = shown(args.bytes(3));
-    let (Ok(ip), Ok(port @ 1..), Ok(bus_port @ 1..)) =
-        (ip.parse(), u16::try_from(port), u16::try_from(bus_port))
+    let (Some(host), Ok(port @ 1..), Ok(bus_port @ 1..)) =
+        (host_to_meet(ctx, &ip), u16::try_from(port), u16::try_from(bus_port))
     else {
         return Err(Error::new(format!("Invalid node address specified: {ip}:{port_text}")));
     };
-    apply(ctx, |cluster| cluster.meet(ip, port, bus_port))
+    apply(ctx, |cluster| cluster.meet(host, port, bus_port))
+}
+
+/// Parses the host in CLUSTER MEET. Redis takes only an IP address, and so does a node that does not
+/// itself announce a host name. The bus looks a name up when it dials.
+fn host_to_meet(ctx: &NodeCtx, text: &str) -> Option<Host> {
+    if let Ok(ip) = text.parse::<IpAddr>() {
+        return Some(ip.into());
+    }
+    let announced = ctx.session.settings.cluster_announce_ip.as_deref();
+    if announced.is_some_and(is_host_name) && is_host_name(text) {
+        return Host::parse(text.as_bytes());
+    }
+    None
 }
 
 /// CLUSTER FORGET node-id

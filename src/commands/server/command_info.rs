@@ -45,16 +45,23 @@ pub fn command() -> Command {
 
 /// COMMAND COUNT
 fn count(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.reply.integer(ctx.node.commands.all().len());
+    ctx.reply.integer(enabled_commands(ctx).len());
     Ok(())
+}
+
+/// Returns the commands that `rename-command` has not disabled. As in Redis, one with a new name is
+/// still described by its own.
+fn enabled_commands(ctx: &NodeCtx) -> Vec<&'static CommandSpec> {
+    let table = &ctx.node.client_commands;
+    table.all().iter().filter(|command| !table.is_disabled(command)).collect()
 }
 
 /// Returns the commands that the request names, or all if it names none. An unknown name gives
 /// `None`.
 fn named_commands(ctx: &NodeCtx, args: Args) -> Vec<Option<&'static CommandSpec>> {
     match args.from(2) {
-        names if names.is_empty() => ctx.node.commands.all().iter().map(Some).collect(),
-        names => names.iter().map(|name| ctx.node.commands.named(name)).collect(),
+        names if names.is_empty() => enabled_commands(ctx).into_iter().map(Some).collect(),
+        names => names.iter().map(|name| ctx.node.client_commands.named(name)).collect(),
     }
 }
 
@@ -179,6 +186,7 @@ fn write_docs(reply: &mut Reply, command: &CommandSpec) {
 /// COMMAND LIST [FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     let mut commands: Vec<_> = ctx.node.commands.with_subcommands().collect();
+    commands.retain(|command| !ctx.node.client_commands.is_disabled(command));
     if args.len() > 2 {
         if args.len() != 5 || !args.is(2, "FILTERBY") {
             return Err(Error::Syntax);
@@ -205,7 +213,8 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
 /// COMMAND GETKEYS command [argument...], and COMMAND GETKEYSANDFLAGS
 fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
     let request = args.from(2);
-    let command = ctx.node.commands.find(request).ok_or(Error::new("Invalid command specified"))?;
+    let command =
+        ctx.node.client_commands.find(request).ok_or(Error::new("Invalid command specified"))?;
     if command.key_specs.is_empty() || command.flags.contains(Flags::PUBSUB) {
         return Err(Error::new("The command has no key arguments"));
     }

@@ -9,10 +9,10 @@ pub fn command() -> Command {
     let anytime = Flags::LOADING | Flags::STALE | Flags::ALLOW_BUSY;
     Command::on_node("shutdown", -1, shutdown)
         .flags(anytime | Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI)
-        .doc("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Stops the node.")
+        .doc("[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]", "Stops the node.")
 }
 
-/// SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]
+/// SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]
 fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() == 2 && args.is(1, "ABORT") {
         ctx.node.shutdown.submit(ShutdownRequest::Abort)?;

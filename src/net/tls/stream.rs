@@ -1,7 +1,8 @@
-//! A TCP connection, with or without TLS.
+//! A connection, with or without TLS.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -34,6 +35,13 @@ impl Stream {
         let mut ssl = Ssl::new(&context)?;
         ssl.set_accept_state();
         handshake(ssl, socket, HANDSHAKE_TIMEOUT).await
+    }
+
+    /// Wraps a non-blocking Unix socket. It is kept as a `TcpStream`, which only reads, writes and
+    /// polls its descriptor, so that TCP clients pay for no further case. It has no IP addresses or
+    /// TCP options.
+    pub fn from_unix(socket: UnixStream) -> io::Result<Stream> {
+        TcpStream::from_std(OwnedFd::from(socket).into()).map(Stream::Plain)
     }
 
     /// Wraps a connected socket, and with `tls` runs the client's side of the handshake.

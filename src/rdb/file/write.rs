@@ -82,7 +82,7 @@ impl<W: Write> FileWriter<W> {
             self.writer.bytes(&deadline.0.to_le_bytes());
         }
         match self.victim {
-            Some(Victim::LeastRecent) => {
+            Some(Victim::LeastRecent | Victim::LeastRecentlyModified) => {
                 self.writer.bytes(&[opcode::IDLE]);
                 self.writer.length(entry.usage().idle_time(self.now).as_secs());
             }

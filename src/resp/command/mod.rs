@@ -6,6 +6,7 @@
 mod flags;
 mod groups;
 mod keys;
+mod renames;
 mod table;
 mod unsupported;
 
@@ -13,7 +14,7 @@ pub use self::flags::Flags;
 pub use self::groups::{Categories, Group};
 pub use self::keys::{BeginSearch, FindKeys, KeyRange, KeySpec};
 pub use self::table::CommandTable;
-pub use self::unsupported::why_unsupported;
+pub use self::unsupported::{is_unsupported_category, why_unsupported};
 use super::args::Args;
 
 /// A command or a subcommand, as COMMAND describes it.

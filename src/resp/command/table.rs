@@ -9,11 +9,15 @@ const BUCKETS: usize = 1024;
 const PREFIX_BYTES: usize = size_of::<u64>();
 
 /// The table of all commands.
+#[derive(Clone)]
 pub struct CommandTable {
     commands: &'static [CommandSpec],
     /// A hash table with open addressing, which is mostly empty. Each command is stored with the
     /// packed prefix of its name.
     buckets: Box<[Option<(u64, &'static CommandSpec)>; BUCKETS]>,
+    /// The commands that `rename-command` has taken out of the buckets, each with its new name. That
+    /// is empty for one that is disabled.
+    pub(super) renamed: Vec<(String, &'static CommandSpec)>,
 }
 
 impl CommandTable {
@@ -30,15 +34,25 @@ impl CommandTable {
                 next_id += 1;
             }
         }
+        let commands = commands.leak();
         let mut table =
-            CommandTable { commands: commands.leak(), buckets: Box::new([None; BUCKETS]) };
-        for command in table.commands {
-            assert!(table.top_level(command.name.as_bytes()).is_none(), "two of {}", command.name);
-            let prefix = packed_prefix(command.name.as_bytes());
-            let free = probes(prefix).find(|&at| table.buckets[at].is_none());
-            table.buckets[free.expect("more buckets than commands")] = Some((prefix, command));
-        }
+            CommandTable { commands, buckets: Box::new([None; BUCKETS]), renamed: Vec::new() };
+        table.fill_buckets();
         table
+    }
+
+    /// Puts each command that has its own name into the buckets.
+    pub(super) fn fill_buckets(&mut self) {
+        self.buckets.fill(None);
+        for command in self.commands {
+            if self.renamed.iter().any(|(_, renamed)| renamed.id == command.id) {
+                continue;
+            }
+            assert!(self.top_level(command.name.as_bytes()).is_none(), "two of {}", command.name);
+            let prefix = packed_prefix(command.name.as_bytes());
+            let free = probes(prefix).find(|&at| self.buckets[at].is_none());
+            self.buckets[free.expect("more buckets than commands")] = Some((prefix, command));
+        }
     }
 
     /// Returns the commands in order of name, without their subcommands.
@@ -61,13 +75,19 @@ impl CommandTable {
                 && (name.len() <= PREFIX_BYTES
                     || name.eq_ignore_ascii_case(command.name.as_bytes()))
         };
-        probes(wanted).map_while(|at| self.buckets[at]).find(matches).map(|(_, command)| command)
+        match probes(wanted).map_while(|at| self.buckets[at]).find(matches) {
+            Some((_, command)) => Some(command),
+            None => self.renamed_to(name),
+        }
     }
 
-    /// Finds a command or subcommand by a name such as `get` or `config|get`. It scans the whole
-    /// table.
+    /// Finds a command or subcommand by a name such as `get` or `config|get`.
     pub fn named(&self, name: &[u8]) -> Option<&'static CommandSpec> {
-        self.with_subcommands().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+        let mut parts = name.splitn(2, |&byte| byte == b'|');
+        let command = self.top_level(parts.next()?)?;
+        let Some(wanted) = parts.next() else { return Some(command) };
+        let mut subcommands = command.subcommands.iter();
+        subcommands.find(|it| wanted.eq_ignore_ascii_case(it.short_name().as_bytes()))
     }
 
     /// Returns the command or subcommand of a request, whatever its arity.

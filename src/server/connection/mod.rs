@@ -4,6 +4,7 @@
 //! It goes on reading while its output is stuck, as Redis does: many clients send a whole pipeline
 //! before they read any reply, and would otherwise wait for ever.
 
+mod accepted;
 mod input_permit;
 mod waits;
 
@@ -15,10 +16,10 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::BufMut;
-use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::time::Instant;
 
+pub use self::accepted::Accepted;
 use self::input_permit::InputPermit;
 use self::waits::HANGUP_GRACE;
 use crate::clients::ClientKind;
@@ -44,8 +45,6 @@ const MAX_WRITE_BYTES: usize = 1 << 20;
 const DEFERRED_OUTPUT_BYTES: usize = 16 * 1024;
 /// A request of up to this size is read in one turn, as in Redis, so later ones do not overtake it.
 const READ_BYTES_PER_TURN: usize = 16 * 1024;
-/// The longest `tcp-keepalive` that Linux accepts.
-const LONGEST_KEEPALIVE: Duration = Duration::from_secs(32_767);
 
 const DENIED: &str = "DENIED Evenkeel is running in protected mode because protected mode is enabled and no password \
     is set for the default user. In this mode connections are only accepted from the loopback interface. Give the \
@@ -92,21 +91,14 @@ enum Event {
 }
 
 /// Serves a connection on the worker with the number `worker`, until the connection ends.
-pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io::Result<()> {
+pub async fn serve(dispatcher: &Dispatcher, accepted: Accepted, worker: usize) -> io::Result<()> {
     let node = &*dispatcher.node;
+    let Accepted { stream, address, local_address } = accepted;
     let socket = stream.socket();
-    let keepalive = node.settings.borrow().tcp_keepalive.min(LONGEST_KEEPALIVE);
-    if !keepalive.is_zero() {
-        // As in Redis, a host that has vanished is given up after twice `tcp-keepalive`.
-        let probes = TcpKeepalive::new().with_time(keepalive).with_retries(3);
-        let interval = (keepalive / 3).max(Duration::from_secs(1));
-        SockRef::from(socket).set_tcp_keepalive(&probes.with_interval(interval))?;
-    }
     let reader = OrderedReader::new(&node.arrival_order, worker, socket.as_fd()).await?;
-    let client =
-        node.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), worker);
+    let client = node.clients.add(address, local_address, socket.as_raw_fd(), worker);
     let mut session = OpenSession::new(node, client);
-    let is_ipv6 = session.client.local_address.is_ipv6();
+    let is_ipv6 = session.client.local_address.ip().is_ipv6();
     session.transport = Transport { is_secure: stream.is_secure(), is_ipv6 };
     let denied = session.settings.protected_mode
         && session.login.user.is_nopass()

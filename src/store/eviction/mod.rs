@@ -39,6 +39,8 @@ const LRU_SECONDS: u8 = 0;
 const LRU_TICKS: u8 = 1;
 /// Keys keep an LFU counter.
 const LFU_COUNTER: u8 = 2;
+/// Keys keep the time of their last change, for LRM eviction.
+const LRM_TICKS: u8 = 3;
 
 // The values of `evictable`.
 /// There may be keys to evict. Any change to a slot's size or deadlines leads back to this.
@@ -116,6 +118,7 @@ impl EvictionState {
         let has_limit = settings.maxmemory != 0;
         let form = match settings.maxmemory_policy.victim() {
             Some(Victim::LeastFrequent) => LFU_COUNTER,
+            Some(Victim::LeastRecentlyModified) => LRM_TICKS,
             Some(Victim::LeastRecent) if settings.eviction_policy() != Policy::NoEviction => {
                 LRU_TICKS
             }
@@ -258,9 +261,19 @@ impl Store {
 }
 
 impl SlotGuard<'_> {
-    /// Returns what a key's LRU or LFU data becomes when the key is used now.
+    /// Returns what a key's LRU or LFU data becomes when the key is read now.
     #[inline]
-    pub(super) fn usage_after_use(&self, usage: KeyUsage) -> KeyUsage {
+    pub(super) fn usage_after_read(&self, usage: KeyUsage) -> KeyUsage {
+        match self.store.eviction.usage_form.load(Relaxed) {
+            LRU_SECONDS => KeyUsage::lru_whole_seconds(self.now()),
+            LRM_TICKS => usage,
+            form => self.usage_under_policy(usage, form),
+        }
+    }
+
+    /// Returns what a key's LRU or LFU data becomes when the key is written now.
+    #[inline]
+    pub(super) fn usage_after_write(&self, usage: KeyUsage) -> KeyUsage {
         match self.store.eviction.usage_form.load(Relaxed) {
             LRU_SECONDS => KeyUsage::lru_whole_seconds(self.now()),
             form => self.usage_under_policy(usage, form),
@@ -271,7 +284,7 @@ impl SlotGuard<'_> {
     fn usage_under_policy(&self, usage: KeyUsage, form: u8) -> KeyUsage {
         let EvictionState { decay_minutes, log_factor, .. } = &self.store.eviction;
         match form {
-            LRU_TICKS => KeyUsage::lru(self.now()),
+            LRU_TICKS | LRM_TICKS => KeyUsage::lru(self.now()),
             _ if usage == KeyUsage::NONE => KeyUsage::lfu(KeyUsage::INITIAL_LFU_COUNT, self.now()),
             _ => usage.after_use(self.now(), decay_minutes.load(Relaxed), log_factor.load(Relaxed)),
         }

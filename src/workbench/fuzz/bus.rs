@@ -96,7 +96,11 @@ fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
     // CLUSTER SETSLOT checks this itself.
     let may_set = !machine.me().is_replica() && machine.check_not_in_slot_move(slot).is_ok();
     match action {
-        0 => machine.meet([127, 0, 0, 1].into(), 7005, 17_000 + dice.below(6) as u16),
+        0 => machine.meet(
+            std::net::IpAddr::from([127, 0, 0, 1]),
+            7005,
+            17_000 + dice.below(6) as u16,
+        ),
         1 => _ = machine.forget(node),
         2 => machine.reset(dice.pick(&[ResetMode::Soft, ResetMode::Hard])),
         3 => _ = machine.replicate(node, false),

@@ -9,12 +9,15 @@ use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_
 const NODE_RULES: &str = "~* +psync +replconf +info +slotmove +copylease +skew|weights \
     +cluster|myid +cluster|migrateslots +cluster|failover +asking +dump +type +restore-asking";
 
+/// The least rules of Valkey's replication user.
+const VALKEY_RULES: &str = "-@all +psync +replconf +ping +cluster|syncslots";
+
 /// Starts a node that other nodes must log in to. The harness stays the default user, who may run
 /// none of the commands between nodes.
-fn node_with_acl(more: &[&str]) -> Node {
+fn node_with_acl(rules: &str, more: &[&str]) -> Node {
     let args = format!(
         "--user default on nopass ~* +@all -psync -slotmove -copylease -skew|weights \
-         -cluster|failover --user node on >pw {NODE_RULES} --masteruser node --masterauth pw"
+         -cluster|failover --user node on >pw {rules} --masteruser node --masterauth pw"
     );
     Node::start_with(&[&args.split(' ').collect::<Vec<_>>(), more].concat())
 }
@@ -26,8 +29,44 @@ fn read_copy(client: &mut Client, request: &str) -> String {
 
 #[test]
 fn replication_moves_copies_and_hand_overs_log_in() {
-    assert_contains(include_str!("../../../docs/security.md"), NODE_RULES);
-    let mut cluster = Cluster::form(vec![node_with_acl(&[]), node_with_acl(&[])]);
+    replicate_move_copy_and_hand_over(NODE_RULES);
+}
+
+#[test]
+fn valkeys_replication_user_has_all_that_nodes_need() {
+    replicate_move_copy_and_hand_over(VALKEY_RULES);
+}
+
+#[test]
+fn valkeys_replication_user_gets_nothing_else() {
+    let node = Node::solo();
+    let mut client = user(&node, "node", VALKEY_RULES);
+    for request in [
+        "GET k",
+        "DUMP k",
+        "RESTORE-ASKING k 0 x",
+        "SLOTMOVE STORE k 0",
+        "FLUSHALL",
+        "CONFIG GET masterauth",
+        "SKEW HOTKEYS",
+        "CLUSTER FAILOVER TAKEOVER",
+        "CLUSTER MIGRATESLOTS SLOTSRANGE 1 1 NODE other EVICT",
+        "CLUSTER RESET",
+    ] {
+        assert_contains(&client.run(request).to_string(), "-NOPERM");
+    }
+    client.check("COPYLEASE BEGIN 1", "+OK");
+    for rules in ["+psync +replconf", "+cluster|syncslots", &format!("{VALKEY_RULES} -copylease")] {
+        assert_contains(
+            &user(&node, "other", rules).run("COPYLEASE BEGIN 1").to_string(),
+            "-NOPERM",
+        );
+    }
+}
+
+fn replicate_move_copy_and_hand_over(rules: &str) {
+    assert_contains(include_str!("../../../docs/security.md"), rules);
+    let mut cluster = Cluster::form(vec![node_with_acl(rules, &[]), node_with_acl(rules, &[])]);
     cluster[0].check("SET b value", "+OK");
     for name in cluster[0].run("SKEW COPIES b").items().iter().map(Reply::text) {
         let mut reader = cluster.owner_of(&name).client();
@@ -36,7 +75,7 @@ fn replication_moves_copies_and_hand_overs_log_in() {
     moves::begin(&cluster[0], &cluster[1]);
     assert_eq!(moves::wait_for_end(&cluster[0]), "success");
 
-    let replica = node_with_acl(&[]);
+    let replica = node_with_acl(rules, &[]);
     replica.replicate(&cluster[1]);
     // What the primary has accepted is applied whatever the replica's users may do.
     replica.check("ACL SETUSER default -set", "+OK");
@@ -51,7 +90,11 @@ fn replication_moves_copies_and_hand_overs_log_in() {
 #[test]
 fn the_automatic_mode_logs_in() {
     let settings = ["--rebalance-after", "1", "--rebalance-by", "memory"];
-    let cluster = Cluster::form((0..3).map(|_| node_with_acl(&settings)).collect());
+    let cluster = Cluster::form(
+        [NODE_RULES, VALKEY_RULES, VALKEY_RULES]
+            .map(|rules| node_with_acl(rules, &settings))
+            .into(),
+    );
     cluster.fill_unevenly(12_000);
     cluster[1].check("CONFIG SET rebalance-auto on", "+OK");
     wait_until("it is level", || {

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::support::{Node, wait_until};
+use crate::support::{Node, assert_contains, wait_until};
 
 #[track_caller]
 fn wait_for_blocked(node: &Node, count: usize) {
@@ -98,6 +98,22 @@ fn sigterm_hands_over_to_a_replica_and_loses_no_write() {
     primary.process.signal(Signal::TERM);
     primary.process.succeed();
     replica.check("INCR n", &format!(":{}", counter.join().unwrap() + 1));
+}
+
+#[test]
+fn a_safe_shutdown_stops_a_primary_only_once_it_has_failed_over() {
+    let mut primary = Node::solo();
+    let refusal = "-ERR Errors trying to SHUTDOWN. Check logs.";
+    primary.check("SHUTDOWN SAFE FAILOVER", refusal);
+    let mut replica = Node::start();
+    replica.replicate(&primary);
+    primary.check("SHUTDOWN SAFE", refusal);
+    primary.check("SET a 1", "+OK");
+    primary.client().send("SHUTDOWN SAFE FAILOVER NOW");
+    assert_contains(&primary.process.succeed(), "Handing over to replica");
+    replica.check("GET a", r#""1""#);
+    replica.client().send("SHUTDOWN SAFE FORCE");
+    replica.process.succeed();
 }
 
 #[test]

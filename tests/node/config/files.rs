@@ -49,6 +49,32 @@ impl Drop for Deployment {
 }
 
 #[test]
+fn starts_from_ordinary_config_lines() {
+    let deployment = Deployment::new(
+        "hide-user-data-from-log yes\n\
+         shutdown-on-sigterm failover\n\
+         array-slice-size 4096\n\
+         cluster-announce-ip localhost\n\
+         cluster-slot-stats-enabled \"cpu net\"\n\
+         user replication on >made-up -@all +psync +replconf +ping +cluster|syncslots\n\
+         user app on >made-up ~* +@all -@array -@json -vadd -json.set -module|load\n\
+         rename-command FLUSHALL \"\"\n\
+         rename-command VADD \"\"\n",
+    );
+    let process = Process::spawn(deployment.command().args(["--rename-command", "KEYS", ""]));
+    let mut client = deployment.client();
+    assert_contains(&client.run("CLUSTER NODES").text(), " localhost:");
+    assert_contains(&process.output(), "'array-slice-size' has no effect");
+    client.check("CONFIG REWRITE", "+OK");
+    drop(process);
+
+    let _process = Process::spawn(&mut deployment.command());
+    for request in ["FLUSHALL", "KEYS *"] {
+        assert_contains(&deployment.client().run(request).to_string(), "unknown command");
+    }
+}
+
+#[test]
 fn a_daemon_reports_how_its_start_went_and_keeps_a_pid_file() {
     let deployment =
         Deployment::new("daemonize yes\npidfile daemon.pid\nlogfile log\nhz 20\nhz 30\n");

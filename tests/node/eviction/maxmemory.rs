@@ -345,3 +345,19 @@ fn defragmentation_moves_every_type_and_changes_nothing() {
     });
     Contents::of(&node).assert_equals(&before, "after defragmentation");
 }
+
+#[test]
+fn under_lrm_only_a_write_keeps_a_key() {
+    let node = Node::solo_with(&["--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lrm"]);
+    let mut client = node.client();
+    client.check("SET {k}new value", "+OK");
+    let payload = client.run("DUMP {k}new").bytes().to_vec();
+    for key in ["{k}read", "{k}written"] {
+        let restore = [&b"RESTORE"[..], key.as_bytes(), b"0", &payload, b"IDLETIME", b"1000"];
+        assert_eq!(client.call(&restore).to_string(), "+OK");
+    }
+    client.check("GET {k}read", r#""value""#);
+    client.check("APPEND {k}written !", ":6");
+    assert!(client.run("OBJECT IDLETIME {k}read").integer() >= 990);
+    assert!(client.run("OBJECT IDLETIME {k}written").integer() < 990);
+}

@@ -219,7 +219,7 @@ fn a_source_that_comes_back_with_an_old_key_leaves_the_newer_one_on_the_target()
     cluster[0].check(&migrate(&cluster[1], "60000 KEYS {b}here"), "+OK");
     check_asking(&cluster[1], "SET {b}here newer", "+OK");
     cluster.nodes[0].restart_until_ok(&[]);
-    cluster.nodes[0].process.wait_for_output("has another value for \"{b}here\"");
+    cluster.nodes[0].process.wait_for_output("has another value for *redacted*");
     check_asking(&cluster[1], "GET {b}here", r#""newer""#);
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::support::{Node, assert_contains, wait_until};
+use crate::support::{Client, Node, assert_contains, wait_until};
 
 const FORGERY: &str = r#"EVAL "redis.log(redis.LOG_WARNING, ARGV[1])" 0 "a\"\n{}\x1b[0m\xff""#;
 
@@ -37,4 +37,29 @@ fn a_rotated_file_is_made_anew_without_a_signal() {
     node.check("EVAL \"redis.log(redis.LOG_WARNING, 'afterwards')\" 0", "nil");
     assert_contains(&fs::read_to_string(path).unwrap(), "afterwards");
     assert!(!fs::read_to_string(rotated).unwrap().contains("afterwards"));
+}
+
+#[test]
+fn keys_and_arguments_stay_out_of_the_log_unless_asked_for() {
+    let mut node = Node::solo_with(&["--appendonly", "yes", "--logfile", "log"]);
+    node.check("SET k v", "+OK");
+    node.kill();
+    let path = node.dir().join("appendonlydir/appendonly.aof.1.incr.aof");
+    let claim = Client::encode(&["XCLAIM", "private", "secret", "c", "0", "1-1"]);
+    fs::write(&path, [fs::read(&path).unwrap(), claim].concat()).unwrap();
+    let mut start = |args: &[&str]| {
+        node.respawn(args);
+        let printed = node.process.fail();
+        (printed, fs::read_to_string(node.dir().join("log")).unwrap())
+    };
+
+    let (printed, log) = start(&[]);
+    assert_contains(&printed, "private");
+    assert_contains(&log, "cannot apply 'XCLAIM': NOGROUP No such key *redacted*");
+    let (printed, log) = start(&["--hide-user-data-from-log", "yes"]);
+    for text in [printed, log] {
+        assert!(!text.contains("private") && !text.contains("secret"), "{text}");
+    }
+    let (_, log) = start(&["--hide-user-data-from-log", "no"]);
+    assert_contains(&log, "private");
 }
