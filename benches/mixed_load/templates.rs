@@ -57,6 +57,7 @@ pub const READS: &[&str] = &[
     "DUMP $key",
     "< OBJECT < ENCODING | FREQ | IDLETIME | REFCOUNT > | MEMORY USAGE > $key",
     "< KEYS * | SCAN 0 COUNT $count | RANDOMKEY | DBSIZE >",
+    "CLUSTERSCAN 0-{06S}-0 COUNT $count",
     "< SORT | SORT_RO > < $list | $set | $zset > [ BY nosort ] [ LIMIT $index $count ] [ DESC ] ALPHA",
     //
     "< HGETALL | HKEYS | HVALS | HLEN > $hash",
@@ -104,4 +105,4 @@ pub const OTHERS: &[&str] = &[
 /// The commands on data that the mix lacks: those that would only relieve the node, those that a
 /// cluster refuses or only nodes send, and those that read no data.
 pub const LEFT_OUT: &[&str] =
-    &["flushall", "flushdb", "move", "swapdb", "slotmove", "pfselftest", "lolwut"];
+    &["flushall", "flushdb", "move", "swapdb", "slotmove", "pfselftest", "lolwut", "cluster"];

@@ -27,6 +27,8 @@ pub enum Access<'a> {
     ChannelPattern(&'a [u8]),
 }
 
+const READ_EVERY_KEY: Access = Access::EveryKey(KeyPermissions::READ);
+
 impl<'a> Access<'a> {
     /// Returns the access needed to read a key. A copy of a hot key needs the permission to read
     /// its original, and no other.
@@ -56,6 +58,9 @@ pub fn first_denied<'a>(
         "skew|copies" | "copylease|ask" => first_denied_in(2..3, Access::to_read),
         // The stream that follows may write any key.
         "slotmove|import" => first_denied_in(1..2, |_| Access::EveryKey(KeyPermissions::WRITE)),
+        _ if command.reads_unnamed_keys(args) && !is_allowed(READ_EVERY_KEY) => {
+            Some((1, READ_EVERY_KEY))
+        }
         _ => {
             let mut accesses = command.key_positions(args).enumerate().map(|(number, position)| {
                 let key = args.bytes(position);

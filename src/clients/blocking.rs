@@ -263,11 +263,12 @@ impl Blocked {
         let Some(outcome) = attempt() else { return Some(false) };
         let nanos = Ticks::now().nanos_since(started);
         let has_failed = outcome.is_err();
+        let reply_bytes = outcome.as_ref().map_or(0, Reply::bytes_written);
         let has_run = !matches!(outcome, Err(Error::Denied(_)));
         *state = ended(outcome);
         drop(state);
         if has_run {
-            self.request.count(nanos, has_failed);
+            self.request.count(nanos, reply_bytes, has_failed);
         }
         self.request_recheck();
         Some(true)
@@ -276,12 +277,14 @@ impl Blocked {
 
 impl BlockedRequest {
     /// Counts the call, now that its wait has ended.
-    fn count(&self, nanos: u64, has_failed: bool) {
+    fn count(&self, nanos: u64, reply_bytes: u64, has_failed: bool) {
         let settings = self.settings.get();
         let mut calls = CallCounts::default();
         calls.count(self.command, nanos, has_failed, &settings);
         self.stats.commands.flush(self.client.worker, &mut calls);
         let call = Call { command: self.command, args: self.args.args() };
-        self.stats.log_if_slow(call, nanos, &settings, || self.client.as_slow_caller());
+        let sender = || self.client.as_logged_caller();
+        self.stats.log_if_slow(call, nanos, &settings, sender);
+        self.stats.log_if_large(call, reply_bytes, &settings, sender);
     }
 }

@@ -15,7 +15,7 @@ use super::mailbox::{Mail, Mailbox};
 use super::tracker::Tracker;
 use crate::acl::{User, UserHandle};
 use crate::net::{SocketAddress, arrival};
-use crate::observe::SlowCaller;
+use crate::observe::LoggedCaller;
 use crate::resp::{Error, Protocol};
 use crate::util::time::UnixMillis;
 
@@ -95,11 +95,14 @@ pub struct Details {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
+    /// Whether it has sent CLIENT CAPA redirect.
+    pub handles_redirects: bool,
     pub last_command: Option<&'static str>,
     pub last_active: UnixMillis,
     pub protocol: Protocol,
     /// The number of commands queued since MULTI, and their size in bytes.
     pub transaction: Option<(usize, usize)>,
+    pub watched_keys: usize,
     /// Its latest request that blocked on a key. That wait may have ended.
     pub blocked: Option<Arc<Blocked>>,
     /// Lets CLIENT UNBLOCK end a WAIT, with or without an error. It is closed once the WAIT is
@@ -180,9 +183,9 @@ impl Client {
         self.waker.wake();
     }
 
-    /// Returns the address and the name that the slow log shows for this client.
-    pub fn as_slow_caller(&self) -> SlowCaller {
-        SlowCaller { address: self.address.clone(), name: self.details.lock().name.clone() }
+    /// Returns the address and the name that the command logs show for this client.
+    pub fn as_logged_caller(&self) -> LoggedCaller {
+        LoggedCaller { address: self.address.clone(), name: self.details.lock().name.clone() }
     }
 
     /// Returns the current version of its user. There is none until the connection has its session.
@@ -357,17 +360,21 @@ impl Client {
         self.output_bytes.load(Ordering::Relaxed) + self.view_bytes.load(Ordering::Relaxed)
     }
 
-    /// Returns its line in CLIENT LIST.
-    pub fn describe(&self, now: UnixMillis) -> String {
-        let Client { id: ClientId(id), address, local_address, fd, .. } = self;
+    /// Returns the time since it connected.
+    pub fn age(&self, now: UnixMillis) -> Duration {
+        now - self.connected_at
+    }
+
+    /// Returns the time since its last request.
+    pub fn idle_time(&self, now: UnixMillis) -> Duration {
+        now - self.details.lock().last_active
+    }
+
+    /// Returns the letters of its `flags` in CLIENT LIST.
+    pub fn flags(&self) -> String {
         let is_blocked = self.blocked().is_some_and(|blocked| blocked.is_waiting());
-        let tracker = self.details.lock().tracker.clone();
-        let redirect = Tracker::redirect_id(tracker.as_deref());
-        let user = self.user();
-        let user =
-            user.as_ref().map_or("default".into(), |user| String::from_utf8_lossy(&user.name));
         let details = self.details.lock();
-        let Details { name, library_name, library_version, .. } = &*details;
+        let tracker = &details.tracker;
         let letters = [
             (details.monitoring, 'O'),
             (details.is_replica, 'S'),
@@ -378,16 +385,29 @@ impl Client {
             (tracker.is_some(), 't'),
             (tracker.as_ref().is_some_and(|tracker| tracker.is_broken()), 'R'),
             (tracker.as_ref().is_some_and(|tracker| tracker.is_broadcast), 'B'),
-            (address.is_unix(), 'U'),
+            (self.address.is_unix(), 'U'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),
         ];
         let flags: String =
             letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
-        let flags = if flags.is_empty() { "N" } else { &flags };
-        let age = (now - self.connected_at).as_secs();
-        let idle = (now - details.last_active).as_secs();
+        if flags.is_empty() { "N".into() } else { flags }
+    }
+
+    /// Returns its line in CLIENT LIST.
+    pub fn describe(&self, now: UnixMillis) -> String {
+        let Client { id: ClientId(id), address, local_address, fd, .. } = self;
+        let flags = self.flags();
+        let age = self.age(now).as_secs();
+        let idle = self.idle_time(now).as_secs();
+        let tracker = self.details.lock().tracker.clone();
+        let redirect = Tracker::redirect_id(tracker.as_deref());
+        let user = self.user();
+        let user =
+            user.as_ref().map_or("default".into(), |user| String::from_utf8_lossy(&user.name));
+        let details = self.details.lock();
+        let Details { name, library_name, library_version, watched_keys, .. } = &*details;
         let (queued, queued_bytes) =
             details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
         let [sub, psub, ssub] = details.subscriptions;
@@ -397,9 +417,9 @@ impl Client {
         let command = details.last_command.unwrap_or("NULL");
         format!(
             "id={id} addr={address} laddr={local_address} fd={fd} name={name} age={age} idle={idle} \
-             flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
-             multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
-             user={user} redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",
+             flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} watch={watched_keys} qbuf={input} \
+             qbuf-free=0 argv-mem=0 multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r \
+             cmd={command} user={user} redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",
             details.protocol as u8,
         )
     }

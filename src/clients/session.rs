@@ -207,6 +207,7 @@ impl Session {
         details.subscriptions = self.pushes.subscriptions.counts();
         details.monitoring = self.pushes.is_monitor;
         details.transaction = self.multi.transaction.as_ref().map(Transaction::size);
+        details.watched_keys = self.multi.watched.len();
         details.readonly = self.modes.readonly;
         details.no_touch = self.modes.no_touch;
         details.no_evict = self.modes.no_evict;

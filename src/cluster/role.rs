@@ -42,6 +42,16 @@ impl Cluster {
         Ok(())
     }
 
+    /// CLUSTER REPLICATE NO ONE. Returns whether this node was a replica.
+    pub fn stop_replicating(&mut self) -> bool {
+        if !self.me().is_replica() {
+            return false;
+        }
+        self.log(Level::INFO, "Now an empty primary, as CLUSTER REPLICATE NO ONE asked".into());
+        self.leave_shard();
+        true
+    }
+
     /// Returns whether this replica was a primary, and has not been told to replicate since.
     pub fn is_demoted(&self) -> bool {
         self.is_demoted
@@ -123,7 +133,7 @@ impl Cluster {
         self.resume_primary_moves();
     }
 
-    /// Makes this replica the empty primary of a new shard, for CLUSTER RESET.
+    /// Makes this replica the empty primary of a new shard.
     pub(super) fn leave_shard(&mut self) {
         self.start_data_generation();
         self.primary_open_slots = Default::default();

@@ -107,7 +107,7 @@ mod tests {
     fn every_read_of_keys_runs_on_its_slot() {
         for command in super::handlers().table.with_subcommands() {
             let reads_keys = command.flags.contains(Flags::READONLY)
-                && !command.key_specs.is_empty()
+                && command.has_keys()
                 && command.group != Group::Scripting
                 && !command.name.starts_with("skew|");
             assert!(

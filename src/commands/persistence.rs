@@ -16,7 +16,7 @@ pub fn commands() -> Vec<Command> {
             .doc("", "Writes a snapshot, and replies when it is on disk. Other clients go on."),
         Command::on_node("bgsave", -1, bgsave)
             .flags(admin)
-            .doc("[SCHEDULE]", "Writes a snapshot in the background."),
+            .doc("[SCHEDULE | CANCEL]", "Writes a snapshot in the background, or stops that."),
         Command::on_node("bgrewriteaof", 1, bgrewriteaof)
             .flags(admin)
             .doc("", "Rewrites the append-only file in the background."),
@@ -39,8 +39,11 @@ fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-/// BGSAVE [SCHEDULE]
+/// BGSAVE [SCHEDULE | CANCEL]
 fn bgsave(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.len() == 2 && args.is(1, "CANCEL") {
+        return cancel_bgsave(ctx);
+    }
     let may_schedule = args.len() == 2 && args.is(1, "SCHEDULE");
     if args.len() > 1 && !may_schedule {
         return Err(Error::Syntax);
@@ -60,6 +63,19 @@ fn bgsave(ctx: &mut NodeCtx, args: Args) -> Result {
         }
     };
     ctx.reply.status(status);
+    Ok(())
+}
+
+fn cancel_bgsave(ctx: &mut NodeCtx) -> Result {
+    let persistence = &ctx.node.persistence;
+    if persistence.background_task() == Some(Task::Save) {
+        persistence.cancel(Task::Save);
+        ctx.reply.status("Background saving cancelled");
+    } else if persistence.unschedule(Task::Save) {
+        ctx.reply.status("Scheduled background saving cancelled");
+    } else {
+        return Err(Error::new("Background saving is currently not in progress or scheduled"));
+    }
     Ok(())
 }
 

@@ -122,6 +122,14 @@ settings! {
         Integer(-1..=i64::MAX);
     /// The most entries in the slow log.
     "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
+    /// Bytes from which a request enters COMMANDLOG's `large-request`. -1 means never.
+    "commandlog-request-larger-than" => commandlog_request_larger_than: i64, Live, "1048576", Integer(-1..=i64::MAX);
+    /// The most entries in `large-request`.
+    "commandlog-large-request-max-len" => commandlog_large_request_max_len: usize, Live, "128", COUNT;
+    /// Bytes from which a reply enters COMMANDLOG's `large-reply`. -1 means never.
+    "commandlog-reply-larger-than" => commandlog_reply_larger_than: i64, Live, "1048576", Integer(-1..=i64::MAX);
+    /// The most entries in `large-reply`.
+    "commandlog-large-reply-max-len" => commandlog_large_reply_max_len: usize, Live, "128", COUNT;
     /// Milliseconds after which the commands that wait for a script get BUSY. 0 means never.
     "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: Duration, Live, "5000", Milliseconds;
     /// The most memory that running scripts may take together, with their replies. `auto` is a
@@ -300,8 +308,8 @@ settings! {
 
     /// Keep track of hot keys, big keys and each slot's traffic.
     "skew-tracking" => skew_tracking: bool, Live, "yes", YesNo;
-    /// Let CLUSTER SLOT-STATS give traffic as well as keys. Any of `cpu`, `net` and `mem` means
-    /// `yes`.
+    /// Let CLUSTER SLOT-STATS give memory and traffic as well as keys. Any of `cpu`, `net` and
+    /// `mem` means `yes`.
     "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool, Live, "yes", SlotStats;
     /// The size from which `evenkeel skew` reports a key as big.
     "skew-big-key-bytes" => skew_big_key_bytes: usize, Live, "5m", Memory(4096..=i64::MAX);

@@ -203,10 +203,6 @@ pub static GROUPS: &[Group] = &[
         (&["key-memory-histograms"], "no", Flag),
         (&["cluster-compatibility-sample-ratio"], "0", Number),
         (&["vset-force-single-threaded-execution"], "no", Flag),
-        (&["commandlog-request-larger-than"], "1048576", Text),
-        (&["commandlog-large-request-max-len"], "128", Number),
-        (&["commandlog-reply-larger-than"], "1048576", Text),
-        (&["commandlog-large-reply-max-len"], "128", Number),
     ]),
     ignored(FOR_TESTS, &[
         (&["rdb-key-save-delay"], "0", Number),

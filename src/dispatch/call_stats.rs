@@ -1,5 +1,5 @@
-//! Records each call of a command: in the command statistics, the traffic samples, the slow log and
-//! MONITOR.
+//! Records each call of a command: in the command statistics, the traffic samples, the command logs
+//! and MONITOR.
 //!
 //! A call costs one reading of the processor's cycle counter, since its end is the next call's
 //! start. It writes to no memory that another thread uses, unless it is slow or a monitor is
@@ -75,16 +75,21 @@ pub fn measure(
     }
     let nanos = session.request.ticks.nanos_since(start.ticks);
     session.request.turn_nanos += nanos;
+    let reply_bytes = reply.bytes_written().wrapping_sub(start.reply_bytes);
     if session.settings.skew_tracking
         && let Some(sampling) = &mut session.stats.sampling
     {
-        let reply_bytes = reply.bytes_written().wrapping_sub(start.reply_bytes);
         sampling.offer(&call, nanos, reply_bytes, session.request.in_script);
     }
     // A call that has blocked is counted when its wait ends.
     if session.wait.blocked().is_none() {
         session.stats.calls.count(call.command, nanos, result.is_err(), &session.settings);
-        node.stats.log_if_slow(call, nanos, &session.settings, || session.client.as_slow_caller());
+        let sender = || session.client.as_logged_caller();
+        node.stats.log_if_slow(call, nanos, &session.settings, sender);
+        // Nothing of a script's command crosses the network.
+        if !session.request.in_script {
+            node.stats.log_if_large(call, reply_bytes, &session.settings, sender);
+        }
         if nanos > STALE_CLOCK_NANOS {
             session.refresh();
         }

@@ -145,6 +145,13 @@ impl Command {
         self.flags(Flags::MOVABLEKEYS)
     }
 
+    /// Declares an argument that is no key, but by whose slot clients choose a node. Dispatch sees
+    /// no key in it, so the handler checks the route by itself.
+    pub fn routed_by(mut self, position: usize) -> Command {
+        self.spec.key_finder = Some(|_| Vec::new());
+        self.key(position, "not_key")
+    }
+
     /// Returns the spec, and adds the handlers of the command and its subcommands to `handlers`.
     fn split(self, handlers: &mut HashMap<&'static str, Handler>) -> CommandSpec {
         handlers.insert(self.spec.name, self.handler);

@@ -34,7 +34,8 @@ impl Path {
         self.require(SlowWork { writes: true, scratch_bytes })
     }
 
-    fn require(self, work: SlowWork) -> Result {
+    /// Asks for the slow path, to do `work`.
+    pub fn require(self, work: SlowWork) -> Result {
         match self {
             Path::Slow { reserved_bytes } if is_enough(reserved_bytes, work.scratch_bytes) => {
                 Ok(())

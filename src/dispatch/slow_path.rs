@@ -48,7 +48,9 @@ impl SlotCall<'_> {
             let permit = waiting::reserve_scratch(self.node, session, work.scratch_bytes)?;
             let path = Path::Slow { reserved_bytes: permit.bytes() };
             let result = block_in_place(|| {
-                if work.writes {
+                if self.needs_whole_slot() {
+                    self.run_under_lock(work, path, start, session, reply)
+                } else if work.writes {
                     self.write_slowly(work, path, start, session, reply)
                 } else {
                     self.read_slowly(work, path, start, session, reply)
@@ -58,6 +60,31 @@ impl SlotCall<'_> {
             reply.rewind(mark);
             work.scratch_bytes = more.scratch_bytes;
         }
+    }
+
+    /// Returns whether the request reads more of its slot than a draft would have.
+    fn needs_whole_slot(self) -> bool {
+        self.call.command.reads_unnamed_keys(self.call.args)
+    }
+
+    fn run_under_lock(
+        self,
+        work: SlowWork,
+        path: Path,
+        start: CallStart,
+        session: &mut Session,
+        reply: &mut Reply,
+    ) -> Result {
+        let result = self.lock_and_check(work, session).and_then(|mut db| {
+            let outcome = self.run(&mut db, path, Caller::of(session), reply);
+            if !matches!(outcome, Err(Error::Slow(_))) {
+                self.end(&mut db, session);
+            }
+            session.writes.set_last_commit(db.commit());
+            outcome.map(|_| ())
+        });
+        call_stats::count(self.node, session, self.call, start, reply, &result);
+        result
     }
 
     fn read_slowly(
@@ -236,8 +263,9 @@ impl SlotCall<'_> {
                 reply.rewind(mark);
             }
         };
+        let stays_locked = command.flags.contains(Flags::IN_PLACE) || self.needs_whole_slot();
         block_in_place(|| match all_keys {
-            Some(all_keys) if db.can_run_unlocked() && !command.flags.contains(Flags::IN_PLACE) => {
+            Some(all_keys) if db.can_run_unlocked() && !stays_locked => {
                 let is_write = command.flags.contains(Flags::WRITE);
                 db.run_unlocked(&all_keys(), &command.keys(args).collect(), is_write, run)
             }

@@ -118,7 +118,7 @@ pub fn write_cpu_info(info: &mut Info) {
 
 /// Returns the process's CPU time in user mode and in the kernel, and the same for its children.
 /// They are known on Linux only.
-fn cpu_seconds() -> Option<[f64; 4]> {
+pub fn cpu_seconds() -> Option<[f64; 4]> {
     let status = std::fs::read_to_string("/proc/self/stat").ok()?;
     // They are the 12th to 15th fields after the program's name, which may itself hold spaces.
     let (_, fields) = status.rsplit_once(") ")?;

@@ -132,6 +132,11 @@ impl WorkerSamples {
         self.batch.lock().samples.iter().for_each(visit);
     }
 
+    /// Calls `read` with the batch so far.
+    pub fn peek(&self, read: impl FnOnce(&SampleBatch)) {
+        read(&self.batch.lock());
+    }
+
     /// Takes the batch, and adjusts the threshold so that the next one meets the quota.
     pub fn take(&self) -> SampleBatch {
         let mut batch = self.batch.lock();

@@ -142,6 +142,11 @@ impl Persistence {
         self.tasks.states()[task].is_scheduled = true;
     }
 
+    /// Undoes `schedule`, and returns whether the task was scheduled.
+    pub fn unschedule(&self, task: Task) -> bool {
+        std::mem::take(&mut self.tasks.states()[task].is_scheduled)
+    }
+
     /// Cancels a task if it is running in the background.
     pub fn cancel(&self, task: Task) {
         self.tasks.states()[task].cancel();

@@ -93,6 +93,13 @@ impl<'a> Args<'a> {
         header_bytes(self.len()) + strings.sum::<u64>()
     }
 
+    /// Returns an upper bound on `wire_bytes`, without going through a small request's arguments.
+    #[inline]
+    pub fn max_wire_bytes(self) -> u64 {
+        const MAX_FRAMING_BYTES: usize = 32;
+        (self.len() * (PAGE_BYTES + MAX_FRAMING_BYTES) + self.large_bytes()) as u64
+    }
+
     pub fn get(self, position: usize) -> Option<&'a [u8]> {
         (position < self.len()).then(|| self.bytes(position))
     }
@@ -107,6 +114,11 @@ impl<'a> Args<'a> {
     /// Returns the arguments from `position` on, numbered from 0 again.
     pub fn from(self, position: usize) -> Args<'a> {
         Args { spans: &self.spans[position.min(self.len())..], ..self }
+    }
+
+    /// Returns the arguments before `position`.
+    pub fn before(self, position: usize) -> Args<'a> {
+        Args { spans: &self.spans[..position], ..self }
     }
 
     pub fn iter(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone {

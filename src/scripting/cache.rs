@@ -186,7 +186,7 @@ impl ScriptCache {
         script
     }
 
-    pub(super) fn get(&self, digest: &Digest) -> Option<Arc<Script>> {
+    pub fn get(&self, digest: &Digest) -> Option<Arc<Script>> {
         self.scripts.get(digest).map(|script| script.clone())
     }
 

@@ -4,14 +4,15 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::history::History;
+use super::hotkeys_session::{HotkeysOptions, HotkeysSession};
 use super::row::{Row, Subject};
 use super::traffic_window::{CopyReads, TRAFFIC_FRAME, TrafficWindow, Usage};
 use crate::cluster::SharedCluster;
 use crate::config::SharedSettings;
-use crate::observe::{CallSampler, WorkerSamples};
+use crate::observe::{CallSampler, SampleBatch, WorkerSamples};
 use crate::slot::Slot;
 use crate::store::{BigKeySearch, Store};
 use crate::util::threads::StopSignal;
@@ -37,6 +38,8 @@ pub struct SkewMonitor {
     /// The reads of this node's keys that the holders of copies have reported since the last frame.
     copy_reads: Mutex<CopyReads>,
     pub history: Mutex<History>,
+    /// The latest session of HOTKEYS. It too is locked while the lanes are emptied.
+    hotkeys: Mutex<Option<HotkeysSession>>,
 }
 
 /// A function that returns a frozen view of a slot, or `None` if that would take long.
@@ -57,6 +60,7 @@ impl SkewMonitor {
             window: Mutex::default(),
             copy_reads: Mutex::default(),
             history: Mutex::default(),
+            hotkeys: Mutex::default(),
         }
     }
 
@@ -84,6 +88,35 @@ impl SkewMonitor {
         self.window.lock().reset_usage(&self.lanes);
     }
 
+    /// Locks the latest session of HOTKEYS, and brings it up to date.
+    pub fn hotkeys(&self) -> MutexGuard<'_, Option<HotkeysSession>> {
+        let mut hotkeys = self.hotkeys.lock();
+        if let Some(session) = &mut *hotkeys {
+            session.catch_up(&self.lanes);
+        }
+        hotkeys
+    }
+
+    /// Starts a session of HOTKEYS unless one is running, and returns whether it did.
+    pub fn start_hotkeys(&self, options: HotkeysOptions) -> bool {
+        let mut hotkeys = self.hotkeys();
+        if hotkeys.as_ref().is_some_and(HotkeysSession::is_active) {
+            return false;
+        }
+        *hotkeys = Some(HotkeysSession::start(options, &self.lanes));
+        true
+    }
+
+    /// Takes the workers' samples, and passes them to the session of HOTKEYS.
+    fn take_batches(&self) -> Vec<SampleBatch> {
+        let mut hotkeys = self.hotkeys.lock();
+        let batches: Vec<_> = self.lanes.iter().map(|lane| lane.take()).collect();
+        if let Some(session) = &mut *hotkeys {
+            session.end_frame(&batches);
+        }
+        batches
+    }
+
     /// Adds up the samples and keeps the history, until the node stops.
     pub fn run(&self, stop: &StopSignal) {
         let mut last = Instant::now();
@@ -93,7 +126,7 @@ impl SkewMonitor {
         while stop.sleep(TRAFFIC_FRAME) {
             let mut window = self.window.lock();
             let now = Instant::now();
-            let batches: Vec<_> = self.lanes.iter().map(|lane| lane.take()).collect();
+            let batches = self.take_batches();
             window.advance(now - last, &batches);
             last = now;
             window.add_copy_reads(std::mem::take(&mut self.copy_reads.lock()));

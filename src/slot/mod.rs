@@ -3,6 +3,7 @@
 mod crc;
 mod ranges;
 mod set;
+mod tags;
 
 use std::fmt;
 
@@ -17,6 +18,7 @@ pub struct Slot(u16);
 impl Slot {
     pub const COUNT: usize = 16_384;
     pub const FIRST: Slot = Slot(0);
+    pub const LAST: Slot = Slot(Slot::COUNT as u16 - 1);
 
     /// Returns the slot with this number, or `None` if it is out of range.
     pub fn new(number: impl TryInto<u16>) -> Option<Slot> {
@@ -27,6 +29,15 @@ impl Slot {
     #[inline]
     pub fn of_key(key: &[u8]) -> Slot {
         Slot::of_tag(hash_tag(key).unwrap_or(key))
+    }
+
+    /// Returns the slot of all the keys that a glob pattern can match, if it has no wildcard or has
+    /// a hash tag before the first one.
+    pub fn of_pattern(pattern: &[u8]) -> Option<Slot> {
+        match pattern.iter().position(|byte| b"*?[\\".contains(byte)) {
+            Some(wildcard) => hash_tag(&pattern[..wildcard]).map(Slot::of_tag),
+            None => Some(Slot::of_key(pattern)),
+        }
     }
 
     /// Returns the slot of the keys with this hash tag, which is given without its braces.

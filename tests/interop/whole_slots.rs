@@ -3,7 +3,7 @@
 use crate::files::copy;
 use crate::support::moves::{begin, fill, migrateslots, wait_for_end};
 use crate::support::writes::{Contents, Repeatable};
-use crate::support::{Cluster, Node, ServerBinary, assert_contains, wait_until};
+use crate::support::{Cluster, Node, ServerBinary, assert_contains, run, wait_until};
 
 const PEERS: [&str; 3] = ["redis7", "redis8", "valkey9"];
 
@@ -71,4 +71,28 @@ fn a_peer_opens_the_append_only_folders_of_both_sides() {
             Contents::of(&reader).assert_equals(&expected, peer);
         }
     }
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn valkey_cli_reshards_and_rebalances_by_whole_slots() {
+    let cluster = Cluster::start(3);
+    cluster.fill((0..2000).map(|number| format!("key{number}")), 10);
+    let valkey_cli = |args: &str| {
+        let args = format!("--cluster {args} --cluster-yes --cluster-use-atomic-slot-migration");
+        let output = run(ServerBinary::peer("valkey9-cli").command().args(args.split(' ')));
+        assert!(!output.contains("failed"), "{output}");
+        cluster.settle();
+        assert_eq!(cluster.key_count(), 2000);
+    };
+    let (from, to) = (cluster[0].id(), cluster[1].id());
+    valkey_cli(&format!(
+        "reshard {} --cluster-from {from} --cluster-to {to} --cluster-slots 4000",
+        cluster[0]
+    ));
+    assert_eq!(cluster.owner_of("b").id(), to);
+    // Now the second node has two ranges, of which it must give away more than the first.
+    valkey_cli(&format!("rebalance {} --cluster-weight {to}=0.2", cluster[0]));
+    assert!(cluster[1].run("DBSIZE").integer() < 400);
+    assert_eq!(cluster[1].run("CLUSTER GETSLOTMIGRATIONS").items().len(), 3);
 }

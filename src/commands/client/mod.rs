@@ -1,17 +1,23 @@
 //! CLIENT.
 
+mod filters;
 mod tracking;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use self::filters::{Purpose, is_text, matching_clients};
 use super::common::deadline_after;
 use crate::clients::{Client, ClientId, ReplyMode};
 use crate::dispatch::{Command, NodeCtx};
-use crate::net::SocketAddress;
 use crate::resp::{Args, Error, Flags, Parse, Result, shown};
 use crate::store::NodeState;
 use crate::util::worker::block_in_place;
+
+/// The syntax of the filters of CLIENT LIST and CLIENT KILL.
+const FILTERS: &str = "<ID id... | TYPE type | USER username | ADDR address | LADDR address | IP ip | NAME name | LIB-NAME name | \
+    LIB-VER version | DB database | FLAGS letters | CAPA letters | MAXAGE seconds | IDLE seconds | SKIPME <YES | NO> | \
+    NOT-ID id... | NOT-TYPE type | NOT-USER username | NOT-ADDR address | NOT-LADDR address | NOT-IP ip | \
+    NOT-NAME name | NOT-LIB-NAME name | NOT-LIB-VER version | NOT-DB database | NOT-FLAGS letters | NOT-CAPA letters>...";
 
 pub fn command() -> Command {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
@@ -19,29 +25,40 @@ pub fn command() -> Command {
     let subcommands = [
         Command::on_node("client|id", 2, id).doc("", "Returns the connection's id."),
         Command::on_node("client|getname", 2, getname).doc("", "Returns the connection's name."),
-        Command::on_node("client|setname", 3, setname).tips(everywhere).doc("name", "Names the connection."),
+        Command::on_node("client|setname", 3, setname)
+            .tips(everywhere)
+            .doc("name", "Names the connection."),
         Command::on_node("client|setinfo", 4, setinfo)
             .tips(everywhere)
             .doc("<LIB-NAME name | LIB-VER version>", "Records the client's library."),
-        Command::on_node("client|info", 2, info).tips("nondeterministic_output").doc("", "Describes the connection."),
+        Command::on_node("client|info", 2, info)
+            .tips("nondeterministic_output")
+            .doc("", "Describes the connection."),
         Command::on_node("client|list", -2, list)
             .flags(about_others)
             .tips("nondeterministic_output")
-            .doc("[TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id...]", "Describes the node's connections."),
-        Command::on_node("client|kill", -3, kill).flags(about_others).doc(
-            "<address | <ID id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>",
-            "Closes connections.",
-        ),
+            .doc(format!("[{FILTERS}]").leak(), "Describes the node's connections."),
+        Command::on_node("client|kill", -3, kill)
+            .flags(about_others)
+            .doc(format!("<address | {FILTERS}>").leak(), "Closes connections."),
+        Command::on_node("client|capa", -3, capa)
+            .flags(Flags::ALLOW_BUSY)
+            .doc("capability...", "Records what the client can handle."),
         Command::on_node("client|unblock", -3, unblock)
             .flags(about_others)
             .doc("id [TIMEOUT | ERROR]", "Ends another connection's blocking command."),
-        Command::on_node("client|pause", -3, pause)
-            .flags(about_others)
-            .doc("timeout [WRITE | ALL]", "Holds back all commands, or writes, for some milliseconds."),
+        Command::on_node("client|pause", -3, pause).flags(about_others).doc(
+            "timeout [WRITE | ALL]",
+            "Holds back all commands, or writes, for some milliseconds.",
+        ),
         Command::on_node("client|unpause", 2, unpause).flags(about_others).doc("", "Ends a pause."),
-        Command::on_node("client|reply", 3, reply).flags(Flags::SETS_REPLY_MODE).doc("<ON | OFF | SKIP>", "Switches replies off or on."),
-        Command::on_node("client|no-touch", 3, no_touch)
-            .doc("<ON | OFF>", "Keeps the connection's commands from counting as use of their keys."),
+        Command::on_node("client|reply", 3, reply)
+            .flags(Flags::SETS_REPLY_MODE)
+            .doc("<ON | OFF | SKIP>", "Switches replies off or on."),
+        Command::on_node("client|no-touch", 3, no_touch).doc(
+            "<ON | OFF>",
+            "Keeps the connection's commands from counting as use of their keys.",
+        ),
         Command::on_node("client|no-evict", 3, no_evict)
             .flags(Flags::ADMIN)
             .doc("<ON | OFF>", "Keeps the connection from being closed to save memory."),
@@ -112,118 +129,55 @@ fn setinfo(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// CLIENT CAPA capability...
+///
+/// As in Valkey, unknown ones are ignored. In a cluster every client is redirected, so `redirect`
+/// matters only to the filter CAPA.
+fn capa(ctx: &mut NodeCtx, args: Args) -> Result {
+    if (2..args.len()).any(|position| args.is(position, "redirect")) {
+        ctx.session.client.details.lock().handles_redirects = true;
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
 /// CLIENT INFO
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
     write_client_list(ctx, &[Arc::clone(&ctx.session.client)])
 }
 
-/// CLIENT LIST [TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id...]
+/// CLIENT LIST [<filter value>...]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
-    let all = &ctx.node.clients;
-    let clients = match args.len() {
-        2 => all.list(),
-        4 if args.is(2, "TYPE") => {
-            let is_of_type = client_type_filter(args, 3)?;
-            all.list().into_iter().filter(|client| is_of_type(client)).collect()
-        }
-        4.. if args.is(2, "ID") => {
-            let ids = (3..args.len())
-                .map(|position| args.integer(position).map(|id| ClientId(id as u64)));
-            let ids = ids.collect::<Result<BTreeSet<_>>>();
-            let ids = ids.map_err(|_| Error::new("Invalid client ID"))?;
-            ids.into_iter().filter_map(|id| all.get(id)).collect()
-        }
-        _ => return Err(Error::Syntax),
-    };
+    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
+    let clients = matching_clients(ctx, args.from(2), Purpose::List)?;
     write_client_list(ctx, &clients)
 }
 
 /// Replies with a line of CLIENT LIST for each of the connections.
 fn write_client_list(ctx: &mut NodeCtx, clients: &[Arc<Client>]) -> Result {
-    ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
     let lines = clients.iter().map(|client| client.describe(ctx.session.request.now));
     ctx.reply.verbatim(lines.collect::<String>());
     Ok(())
 }
 
-/// Returns a filter for the connections of the type that is named at `position`.
-fn client_type_filter(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
-    let is_replica: fn(&Client) -> bool = |client| client.details.lock().is_replica;
-    let types = [
-        ("replica", is_replica),
-        ("slave", is_replica),
-        ("master", |client| client.details.lock().is_primary),
-        ("normal", |client| {
-            let details = client.details.lock();
-            !(details.is_subscriber() || details.is_replica || details.is_primary)
-        }),
-        ("pubsub", |client| client.details.lock().is_subscriber()),
-    ];
-    let unknown = |_| Error::new(format!("Unknown client type '{}'", shown(&args[position])));
-    args.choice(position, &types).map_err(unknown)
-}
-
 /// CLIENT KILL address, or CLIENT KILL <filter value>...
-///
-/// The filters are ID, TYPE, USER, ADDR, LADDR and SKIPME.
 fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() == 3 {
         let mut victims = ctx.node.clients.list();
-        victims.retain(|client| is_address(&client.address, &args[2]));
+        victims.retain(|client| is_text(&client.address, &args[2]));
         if victims.is_empty() {
             return Err(Error::new("No such client"));
         }
         close_clients(ctx, &victims);
         ctx.reply.ok();
     } else {
-        let victims = clients_matching_filters(ctx, args)?;
+        ctx.session.update_client_info(&ctx.node.stats, ctx.reply.protocol);
+        let victims = matching_clients(ctx, args.from(2), Purpose::Kill)?;
         close_clients(ctx, &victims);
         ctx.reply.integer(victims.len());
     }
     Ok(())
-}
-
-/// Returns the connections that match all the filters of a CLIENT KILL.
-fn clients_matching_filters(ctx: &NodeCtx, args: Args) -> Result<Vec<Arc<Client>>> {
-    // An id spares going through all connections. The loop below reports one that is invalid.
-    let id_position = (2..args.len() - 1).step_by(2).find(|&position| args.is(position, "ID"));
-    let mut victims = match id_position.map(|position| args.integer(position + 1)) {
-        Some(Ok(id)) => Vec::from_iter(ctx.node.clients.get(ClientId(id as u64))),
-        _ => ctx.node.clients.list(),
-    };
-    let mut skip_own = true;
-    for position in (2..args.len()).step_by(2) {
-        let value = args.required(position + 1)?;
-        if args.is(position, "ID") {
-            let id = args.integer(position + 1).ok().filter(|&id| id > 0);
-            let id = ClientId(id.ok_or(Error::new("client-id should be greater than 0"))? as u64);
-            victims.retain(|client| client.id == id);
-        } else if args.is(position, "TYPE") {
-            let is_of_type = client_type_filter(args, position + 1)?;
-            victims.retain(|client| is_of_type(client));
-        } else if args.is(position, "ADDR") {
-            victims.retain(|client| is_address(&client.address, value));
-        } else if args.is(position, "LADDR") {
-            victims.retain(|client| is_address(&client.local_address, value));
-        } else if args.is(position, "SKIPME") {
-            skip_own = args.choice(position + 1, &[("YES", true), ("NO", false)])?;
-        } else if args.is(position, "USER") {
-            if ctx.node.users.get(value).is_none() {
-                return Err(Error::new(format!("No such user '{}'", shown(value))));
-            }
-            victims.retain(|client| client.user().is_some_and(|user| user.name == value));
-        } else {
-            return Err(Error::Syntax);
-        }
-    }
-    if skip_own {
-        victims.retain(|client| client.id != ctx.session.client.id);
-    }
-    Ok(victims)
-}
-
-fn is_address(address: &SocketAddress, text: &[u8]) -> bool {
-    address.to_string().as_bytes() == text
 }
 
 /// Closes connections. The caller's own is closed only after its reply.

@@ -1,11 +1,15 @@
 //! The CLUSTER subcommands about keys.
 
-use super::VARIES;
+use super::{VARIES, slot_at};
 use crate::commands::common::large_replies::KeyList;
 use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
-use crate::resp::{Args, Error, Parse, Result};
+use crate::resp::{Arg, Args, Categories, Error, Flags, Parse, Result, WaitReason};
 use crate::slot::Slot;
+use crate::store::SlotGuard;
 use crate::util::worker::block_in_place_if;
+
+/// Roughly the number of keys in each UNLINK that CLUSTER FLUSHSLOT propagates.
+const KEYS_PER_UNLINK: usize = 256;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -16,6 +20,13 @@ pub fn commands() -> Vec<Command> {
             .tips(VARIES)
             .doc("slot count", "Lists some of this node's keys in a slot."),
     ]
+}
+
+pub fn flushslot_command() -> Command {
+    Command::on_node("cluster|flushslot", -3, flushslot)
+        .flags(Flags::WRITE | Flags::ADMIN | Flags::NO_ASYNC_LOADING)
+        .categories(Categories::KEYSPACE)
+        .doc("slot [ASYNC | SYNC]", "Deletes this node's keys in a slot.")
 }
 
 /// CLUSTER KEYSLOT key
@@ -49,4 +60,49 @@ fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     block_in_place_if(is_slow, || view.iter().take(count).for_each(|entry| keys.push(entry.key())));
     keys.write(ctx.reply);
     Ok(())
+}
+
+/// CLUSTER FLUSHSLOT slot [ASYNC | SYNC]
+///
+/// Either way, large values are freed in the background.
+fn flushslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.len() > 4 {
+        return Err(Error::SubcommandSyntax);
+    }
+    let slot = slot_at(args, 2)?;
+    if args.len() == 4 {
+        args.choice(3, &[("ASYNC", ()), ("SYNC", ())])?;
+    }
+    ctx.lock_node()?;
+    let cluster = &ctx.node.cluster;
+    let is_nested = ctx.nested;
+    ctx.with_slot(slot, |db| {
+        if !db.is_replaying() {
+            cluster.view().check_not_in_slot_move(slot)?;
+        }
+        if db.has_locked_keys() && !is_nested {
+            return Err(Error::Wait(WaitReason::WholeSlot(slot)));
+        }
+        block_in_place_if(db.table().len() > QUICK_ELEMENTS, || delete_all_keys(db));
+        db.end_command();
+        Ok(())
+    })??;
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// Deletes a slot's keys, each with its event. That is propagated as UNLINK, which every server can
+/// replay.
+fn delete_all_keys(db: &mut SlotGuard) {
+    let mut next = Some(0);
+    while let Some(cursor) = next {
+        let mut keys = Vec::new();
+        next = db.table().scan(cursor, KEYS_PER_UNLINK, |entry| keys.push(entry.key().to_vec()));
+        keys.retain(|key| db.delete(key));
+        if !keys.is_empty() {
+            let mut unlink = vec![Arg::from("UNLINK")];
+            unlink.extend(keys.iter().map(|key| Arg::from(&key[..])));
+            db.propagate(|| unlink);
+        }
+    }
 }

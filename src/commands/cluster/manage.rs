@@ -3,14 +3,20 @@
 
 use std::net::IpAddr;
 
+use tokio::time::timeout;
+
 use super::VARIES;
+use crate::clients::Wait;
 use crate::cluster::{AdminError, Cluster, Epoch, FailoverMode, Host, ResetMode, Route};
+use crate::commands::common::deadline_after;
 use crate::commands::persistence::save_after_flush;
 use crate::config::{BUS_PORT_OFFSET, is_host_name};
 use crate::dispatch::{Command, NodeCtx, node_state, route};
-use crate::resp::{Args, Error, Flags, Parse, Result, cmd, shown};
+use crate::replication::Quorum;
+use crate::resp::{Args, Error, Flags, Parse, Reply, Result, cmd, shown};
 use crate::slot::Slot;
-use crate::store::Store;
+use crate::store::{ReplOffset, Store};
+use crate::util::time::UnixMillis;
 
 pub fn commands() -> Vec<Command> {
     let admin = |name, arity, handler| {
@@ -26,8 +32,8 @@ pub fn commands() -> Vec<Command> {
         Command::on_node("cluster|reset", -2, reset)
             .flags(Flags::ADMIN | Flags::NOSCRIPT)
             .doc("[HARD | SOFT]", "Makes an empty node leave its cluster; if HARD, with a new id."),
-        admin("cluster|replicate", 3, replicate)
-            .doc("node-id", "Makes this node a replica of a primary."),
+        admin("cluster|replicate", -3, replicate)
+            .doc("<node-id | NO ONE>", "Makes this node a replica of a primary, or an empty primary."),
         admin("cluster|failover", -2, failover)
             .doc("[FORCE | TAKEOVER]", "Makes this replica take its primary's place."),
         admin("cluster|addslots", -3, addslots).doc("slot...", "Takes slots that have no owner."),
@@ -38,7 +44,7 @@ pub fn commands() -> Vec<Command> {
             .doc("<first last>...", "Forgets who owns some ranges of slots."),
         admin("cluster|flushslots", 2, flushslots).doc("", "Makes an empty node drop its slots."),
         admin("cluster|setslot", -4, setslot).flags(Flags::LOADING).doc(
-            "slot <IMPORTING source | MIGRATING target | NODE owner | STABLE>",
+            "slot <IMPORTING source | MIGRATING target | NODE owner | STABLE> [TIMEOUT milliseconds]",
             "Begins, ends or abandons the move of a slot.",
         ),
         admin("cluster|set-config-epoch", 3, set_config_epoch)
@@ -131,22 +137,38 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         Ok(())
     })?;
     if has_keys {
-        // The files must lose the keys too, or the next start would claim their slots.
-        ctx.locks.clear_all();
-        ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
-        ctx.release_locks();
-        let aof_offset = ctx.node.store.feed.aof_offset();
-        let progress = &ctx.node.persistence.aof.progress;
-        ctx.session.output.hold_until(progress.wait_until_persisted(aof_offset));
-        save_after_flush(ctx);
+        drop_replicated_keys(ctx);
     }
     reply_once_saved(ctx, "OK")
 }
 
-/// CLUSTER REPLICATE node-id
+/// Deletes the keys of a replica that has left its shard. The files must lose them too, or the next
+/// start would claim their slots.
+fn drop_replicated_keys(ctx: &mut NodeCtx) {
+    ctx.locks.clear_all();
+    ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
+    ctx.release_locks();
+    let aof_offset = ctx.node.store.feed.aof_offset();
+    let progress = &ctx.node.persistence.aof.progress;
+    ctx.session.output.hold_until(progress.wait_until_persisted(aof_offset));
+    save_after_flush(ctx);
+}
+
+/// CLUSTER REPLICATE <node-id | NO ONE>
 fn replicate(ctx: &mut NodeCtx, args: Args) -> Result {
+    let is_no_one = args.len() == 4 && args.is(2, "NO") && args.is(3, "ONE");
+    if args.len() > 3 && !is_no_one {
+        return Err(Error::SubcommandSyntax);
+    }
     let has_keys = lock_and_check_for_keys(ctx)?;
-    try_apply(ctx, |cluster| cluster.replicate(args.bytes(2), has_keys))
+    if !is_no_one {
+        return try_apply(ctx, |cluster| cluster.replicate(args.bytes(2), has_keys));
+    }
+    let was_replica = ctx.node.cluster.change(Cluster::stop_replicating);
+    if was_replica && has_keys {
+        drop_replicated_keys(ctx);
+    }
+    reply_once_saved(ctx, "OK")
 }
 
 /// CLUSTER FAILOVER [FORCE | TAKEOVER]
@@ -206,7 +228,7 @@ fn listed_slots(args: Args) -> Result<impl Iterator<Item = Slot>> {
 }
 
 /// Parses the arguments `<first last>...`.
-fn slots_in_ranges(args: Args) -> Result<impl Iterator<Item = Slot>> {
+pub fn slots_in_ranges(args: Args) -> Result<impl Iterator<Item = Slot>> {
     if args.len() % 2 == 1 {
         return Err(Error::Arity);
     }
@@ -226,11 +248,12 @@ pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
     slot.ok_or(Error::new("Invalid or out of range slot"))
 }
 
-/// CLUSTER SETSLOT slot <IMPORTING source | MIGRATING target | NODE owner | STABLE>
+/// CLUSTER SETSLOT slot <IMPORTING source | MIGRATING target | NODE owner | STABLE> [TIMEOUT milliseconds]
 ///
 /// It holds the slot's lock, so that no key can appear between the count and the change, and so
 /// that a command that saw the old route has finished before the reply.
 fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (args, deadline) = split_off_timeout(args, ctx.session.request.now)?;
     let shared = &ctx.node.cluster;
     if shared.is_replica() {
         setslot_on_replica(&shared.view(), args)?;
@@ -274,7 +297,46 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     if offset != offset_before {
         ctx.session.writes.set_last_commit(Some(offset));
     }
-    reply_once_saved(ctx, "OK")
+    match deadline {
+        Some(deadline) if !ctx.nested => reply_once_replicated(ctx, offset, deadline),
+        _ => reply_once_saved(ctx, "OK"),
+    }
+}
+
+/// Returns SETSLOT's arguments without TIMEOUT, and the deadline that this gives.
+fn split_off_timeout(args: Args, now: UnixMillis) -> Result<(Args, Option<UnixMillis>)> {
+    let position = if args.is(3, "STABLE") { 4 } else { 5 };
+    if !args.is(position, "TIMEOUT") || args.len() > position + 2 {
+        return Ok((args, None));
+    }
+    if args.len() == position + 1 {
+        return Err(Error::new("Missing timeout value"));
+    }
+    let millis = args
+        .integer(position + 1)
+        .map_err(|_| Error::new("timeout is not an integer or out of range"))?;
+    Ok((args.before(position), Some(deadline_after(now, millis)?)))
+}
+
+/// Replies OK once the change is saved, and the replicas that are online have reached `offset`.
+fn reply_once_replicated(ctx: &mut NodeCtx, offset: ReplOffset, deadline: UnixMillis) -> Result {
+    ctx.announce_writes();
+    let replication = ctx.node.replication.clone();
+    let online = replication.count_applied(ReplOffset(0));
+    replication.ask_for_acks(offset);
+    let saved = ctx.node.cluster.all_saved();
+    let mut reply = Reply::new(ctx.reply.protocol);
+    ctx.session.wait = Wait::for_reply(async move {
+        saved.await;
+        let acked = replication.wait_for_acks(offset, Quorum::Applied(online));
+        if timeout(deadline - UnixMillis::now(), acked).await.is_err() {
+            let text = "The slot's state has changed, but not every replica has confirmed that";
+            return Err(Error::coded("NOREPLICAS", text));
+        }
+        reply.ok();
+        Ok(reply)
+    });
+    Ok(())
 }
 
 /// Fails while the slot's target may have stale copies of its keys. Those can be removed only while

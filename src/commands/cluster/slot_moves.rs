@@ -57,7 +57,8 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
     let mut position = 2;
     let may_evict = args.is(args.len() - 1, "EVICT");
     while position < args.len() - usize::from(may_evict) {
-        if !args.is(position, "SLOTSRANGE") {
+        // valkey-cli 9.1 sends the word with a NUL at its end.
+        if !args.is(position, "SLOTSRANGE") && !args.is(position, "SLOTSRANGE\0") {
             return Err(Error::Syntax);
         }
         let slots = slot_ranges(args, &mut position)?;

@@ -1,4 +1,4 @@
-//! Valkey's CLUSTER SLOT-STATS.
+//! CLUSTER SLOT-STATS.
 
 use std::cmp::Reverse;
 
@@ -8,7 +8,8 @@ use crate::resp::{Args, Error, Flags, Parse, Result};
 use crate::slot::Slot;
 use crate::util::worker::block_in_place;
 
-const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
+const METRICS: [&str; 5] =
+    ["key-count", "memory-bytes", "cpu-usec", "network-bytes-in", "network-bytes-out"];
 
 /// A slot, with its value for each of `METRICS`.
 type SlotStats = (Slot, [u64; METRICS.len()]);
@@ -19,15 +20,18 @@ pub fn command() -> Command {
         .tips("nondeterministic_output request_policy:all_shards")
         .doc(
             "<SLOTSRANGE first last | ORDERBY metric [LIMIT limit] [ASC | DESC]>",
-            "Gives the keys and the traffic of this shard's slots.",
+            "Gives the keys, memory and traffic of this shard's slots.",
         )
 }
 
 /// CLUSTER SLOT-STATS <SLOTSRANGE first last | ORDERBY metric [LIMIT limit] [ASC | DESC]>
 fn slot_stats(ctx: &mut NodeCtx, args: Args) -> Result {
     let settings = &ctx.session.settings;
-    let has_traffic = settings.cluster_slot_stats_enabled && settings.skew_tracking;
-    let metrics = &METRICS[..if has_traffic { METRICS.len() } else { 1 }];
+    let metrics = match (settings.cluster_slot_stats_enabled, settings.skew_tracking) {
+        (false, _) => &METRICS[..1],
+        (true, false) => &METRICS[..2],
+        (true, true) => &METRICS[..],
+    };
     let mut stats = block_in_place(|| gather(ctx));
     if args.is(2, "SLOTSRANGE") && args.len() == 5 {
         let (first, last) = (slot_at(args, 3)?, slot_at(args, 4)?);
@@ -69,7 +73,8 @@ fn gather(NodeCtx { node, .. }: &NodeCtx) -> Vec<SlotStats> {
     let usage = node.skew.usage();
     let stats = slots.iter().map(|slot| {
         let [cpu, bytes_in, bytes_out] = usage[slot.index()].map(|amount| amount.round() as u64);
-        (slot, [node.store.slot_totals(slot).keys, cpu, bytes_in, bytes_out])
+        let totals = node.store.slot_totals(slot);
+        (slot, [totals.keys, totals.bytes, cpu, bytes_in, bytes_out])
     });
     stats.collect()
 }

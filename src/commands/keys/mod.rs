@@ -5,8 +5,9 @@ mod dump;
 mod expire;
 mod migrate;
 pub mod object;
-mod scan;
+pub mod scan;
 mod sort;
+mod sort_patterns;
 
 #[cfg(any(test, feature = "workbench"))]
 pub use self::migrate::migrate_with;

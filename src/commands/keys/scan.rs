@@ -36,7 +36,7 @@ pub fn commands() -> [Command; 3] {
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
     let options =
         ScanOptions { pattern: Glob::new(&args[1]), count: usize::MAX, ..ScanOptions::default() };
-    let (_, found) = scan_slots(ctx, 0, options)?;
+    let (_, found) = scan_slots(ctx, 0, Slot::LAST, options)?;
     found.write(ctx.reply);
     Ok(())
 }
@@ -45,17 +45,22 @@ fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
 fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
     let cursor = parse_cursor(&args[1])?;
     let options = ScanOptions::parse(args.from(2), true)?;
-    let (next, found) = scan_slots(ctx, cursor, options)?;
+    let (next, found) = scan_slots(ctx, cursor, Slot::LAST, options)?;
     write_page(ctx.reply, next, |reply| found.write(reply));
     Ok(())
 }
 
-/// Examines about `options.count` keys from `cursor` on, and returns the next cursor and the
-/// matches.
+/// Examines about `options.count` keys from `cursor` on, up to the end of the slot `last`. Returns
+/// the next cursor and the matches.
 ///
 /// A cursor is a slot number followed by a cursor into that slot's table, 52 bits in all. Each slot
 /// is locked just long enough to take a frozen view.
-fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u64, KeyList)> {
+pub fn scan_slots(
+    ctx: &mut NodeCtx,
+    cursor: u64,
+    last: Slot,
+    options: ScanOptions,
+) -> Result<(u64, KeyList)> {
     let store = &ctx.node.store;
     let now = ctx.locks.now();
     let mut found = KeyList::default();
@@ -83,8 +88,7 @@ fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u
     let has_waited = ctx.session.wait.held_up().is_some_and(|(reason, _)| reason.lock().is_some());
     let next = block_in_place_if(is_slow, || {
         let mut budget = options.count;
-        for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
-        {
+        for slot in first.through(last).filter(|&slot| store.slot_totals(slot).keys > 0) {
             if budget == 0 {
                 return Ok(cursor_at(slot, 0));
             }

@@ -1,10 +1,12 @@
-//! SORT and SORT_RO. As in Redis Cluster 7.2, they refuse the patterns that would name other keys.
+//! SORT and SORT_RO.
 
 use std::ops::Range;
 
+use super::sort_patterns::{Pattern, PatternReader};
 use crate::commands::common::propagate::propagate_value;
-use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, is_slow};
+use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS};
 use crate::resp::{Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Result};
+use crate::slot::Slot;
 use crate::store::EventClass;
 use crate::util::number::{is_decimal, parse_double};
 use crate::value::{Item, ItemBytes, List, Payload, Value};
@@ -26,13 +28,13 @@ pub fn commands() -> [Command; 2] {
             .movable_keys(unknown_key_spec("OW update"), key_positions)
             .flags(Flags::WRITE | Flags::DENYOOM)
             .doc(
-                "key [BY nosort] [LIMIT offset count] [ASC | DESC] [ALPHA] [STORE destination]",
+                "key [BY pattern] [LIMIT offset count] [<GET pattern>...] [ASC | DESC] [ALPHA] [STORE destination]",
                 "Sorts the elements of a list, a set or a sorted set.",
             ),
         sorting(Command::on_slot("sort_ro", -2, |ctx, args| sort(ctx, args, false)), |_| vec![1])
             .flags(Flags::READONLY)
             .doc(
-                "key [BY nosort] [LIMIT offset count] [ASC | DESC] [ALPHA]",
+                "key [BY pattern] [LIMIT offset count] [<GET pattern>...] [ASC | DESC] [ALPHA]",
                 "Is SORT without STORE.",
             ),
     ]
@@ -57,25 +59,29 @@ fn key_positions(args: Args) -> Vec<usize> {
     [1].into_iter().chain(destination).collect()
 }
 
-#[derive(Clone, Copy, Default)]
-struct SortOptions {
+#[derive(Default)]
+struct SortOptions<'a> {
     descending: bool,
     alpha: bool,
     /// Whether BY was given a pattern without `*`, such as `nosort`, which skips the sorting.
     unsorted: bool,
+    /// The pattern that gives each element's weight, if that is not the element itself.
+    by: Option<Pattern<'a>>,
+    /// The patterns whose values are returned in place of each element.
+    gets: Vec<Pattern<'a>>,
     offset: usize,
     limit: Option<usize>,
     /// The position of STORE's key.
     destination: Option<usize>,
 }
 
-impl SortOptions {
-    fn is_numeric(self) -> bool {
+impl SortOptions<'_> {
+    fn is_numeric(&self) -> bool {
         !self.alpha && !self.unsorted
     }
 
     /// Returns the positions that LIMIT selects from `len` elements, counted in ascending order.
-    fn page(self, len: usize) -> Range<usize> {
+    fn page(&self, len: usize) -> Range<usize> {
         let start = self.offset.min(len);
         let end = start + self.limit.unwrap_or(len).min(len - start);
         if self.descending { len - end..len - start } else { start..end }
@@ -84,6 +90,7 @@ impl SortOptions {
 
 fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
     let mut options = SortOptions::default();
+    let slot = Slot::of_key(&args[1]);
     let mut position = 2;
     while position < args.len() {
         let takes = |keyword, value_count| {
@@ -99,11 +106,13 @@ fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
         } else if takes("BY", 1) {
             position += 1;
             if args[position].contains(&b'*') {
-                return Err(Error::new("BY option of SORT denied in Cluster mode."));
+                options.by = Some(Pattern::parse("BY", args.bytes(position), slot)?);
+            } else {
+                options.unsorted = true;
             }
-            options.unsorted = true;
         } else if takes("GET", 1) {
-            return Err(Error::new("GET option of SORT denied in Cluster mode."));
+            position += 1;
+            options.gets.push(Pattern::parse("GET", args.bytes(position), slot)?);
         } else if args.is(position, "ALPHA") {
             options.alpha = true;
         } else {
@@ -114,7 +123,8 @@ fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
     Ok(options)
 }
 
-/// SORT key [BY nosort] [LIMIT offset count] [ASC | DESC] [ALPHA] [STORE destination]
+/// SORT key [BY pattern] [LIMIT offset count] [GET pattern...] [ASC | DESC] [ALPHA]
+/// [STORE destination]
 ///
 /// SORT_RO is the same without STORE.
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
@@ -130,37 +140,55 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         // A set has no order of its own, and what is stored or seen by a script must not vary.
         options.unsorted = false;
         options.alpha = true;
+        options.by = options.by.and(Some(Pattern::Element));
     }
-    let (count, bytes) = size_to_read(&source, source_bytes, options)?;
-    if is_slow(count, bytes) {
-        let scratch_bytes = count * SCRATCH_BYTES_PER_ELEMENT + bytes;
-        match options.destination {
-            Some(_) => ctx.path.slow_write(scratch_bytes)?,
-            None => ctx.path.slow_read(scratch_bytes)?,
-        }
-    }
-    let result = sorted(&source, options)?;
+    let (count, bytes) = size_to_read(&source, source_bytes, &options)?;
+    let mut reader = PatternReader::new(ctx.db, ctx.path, options.destination.is_some());
+    reader.charge(count, count * SCRATCH_BYTES_PER_ELEMENT + bytes)?;
+    let sorted = sorted(&source, &options, &mut reader)?;
+    let result = apply_gets(sorted, &options.gets, &mut reader)?;
     if let Some(destination) = options.destination {
         let mut list = List::default();
-        for element in result {
-            list.insert(list.len(), &element, ctx.settings.list_limits());
+        for value in result {
+            list.insert(list.len(), &value.unwrap_or_default(), ctx.settings.list_limits());
         }
         ctx.reply.integer(list.len());
         ctx.db.set_collection(&args[destination], list, EventClass::LIST.event("sortstore"));
-        // A replica that runs a newer Redis or Valkey refuses numbers that are not decimal.
+        // A replica that runs a newer Redis or Valkey refuses numbers that are not decimal, and one
+        // that runs Redis 7 refuses patterns.
         let has_non_decimal =
             || elements(&source, 0..count).any(|element| !is_decimal(&element.bytes()));
-        if ctx.db.is_propagating() && options.is_numeric() && has_non_decimal() {
+        let has_patterns = options.by.is_some() || !options.gets.is_empty();
+        if ctx.db.is_propagating() && (has_patterns || (options.is_numeric() && has_non_decimal()))
+        {
             propagate_value(ctx.db, &args[destination]);
         }
     } else {
         ctx.reply.array(result.len());
-        for element in result {
-            ctx.reply.bulk(element);
+        for value in result {
+            ctx.reply.bulk_or_null(value);
             ctx.reply.seal_if_full();
         }
     }
     Ok(())
+}
+
+/// Returns the values of the GET patterns for each element, or the elements if there is no pattern.
+fn apply_gets(
+    elements: Vec<Vec<u8>>,
+    patterns: &[Pattern],
+    reader: &mut PatternReader,
+) -> Result<Vec<Option<Vec<u8>>>> {
+    if patterns.is_empty() {
+        return Ok(elements.into_iter().map(Some).collect());
+    }
+    let mut values = Vec::new();
+    for element in elements {
+        for &pattern in patterns {
+            values.push(reader.read(pattern, &element)?);
+        }
+    }
+    Ok(values)
 }
 
 /// Returns how many elements the command has to read, and about how many bytes. Without sorting
@@ -168,7 +196,7 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
 fn size_to_read(
     source: &Value,
     source_bytes: usize,
-    options: SortOptions,
+    options: &SortOptions,
 ) -> Result<(usize, usize)> {
     let len = len(source)?;
     if !options.unsorted {
@@ -203,18 +231,22 @@ fn elements(source: &Value, positions: Range<usize>) -> Box<dyn Iterator<Item = 
 }
 
 /// Returns the elements within LIMIT, in order.
-fn sorted(source: &Value, options: SortOptions) -> Result<Vec<Vec<u8>>> {
-    let len = len(source)?;
-    let page = options.page(len);
-    let mut wanted = if options.unsorted {
-        elements(source, page).map(|element| element.bytes().to_vec()).collect()
-    } else {
-        let mut scored = Vec::with_capacity(len);
-        for element in elements(source, 0..len) {
-            let bytes = element.bytes();
-            scored.push((score(&bytes, options)?, bytes));
+fn sorted(
+    source: &Value,
+    options: &SortOptions,
+    reader: &mut PatternReader,
+) -> Result<Vec<Vec<u8>>> {
+    let page = options.page(len(source)?);
+    let mut wanted = match (options.by, options.alpha) {
+        _ if options.unsorted => {
+            elements(source, page).map(|element| element.bytes().to_vec()).collect()
         }
-        sorted_page(&mut scored, page)
+        (None, true) => sorted_page(source, page, |_| Ok(()))?,
+        (None, false) => sorted_page(source, page, score)?,
+        (Some(by), true) => sorted_page(source, page, |element| reader.read(by, element))?,
+        (Some(by), false) => sorted_page(source, page, |element| {
+            score(&reader.read(by, element)?.unwrap_or_default())
+        })?,
     };
     if options.descending {
         wanted.reverse();
@@ -222,28 +254,38 @@ fn sorted(source: &Value, options: SortOptions) -> Result<Vec<Vec<u8>>> {
     Ok(wanted)
 }
 
-/// Returns the number by which an element is sorted. Elements with equal scores are compared as
-/// bytes, so an ALPHA sort gives them all the score 0.
-fn score(element: &[u8], options: SortOptions) -> Result<f64> {
-    if !options.is_numeric() || element.is_empty() {
+/// Returns the number that an element or a weight stands for.
+fn score(element: &[u8]) -> Result<f64> {
+    if element.is_empty() {
         return Ok(0.0);
     }
     parse_double(element.trim_ascii_start())
         .ok_or_else(|| Error::new("One or more scores can't be converted into double"))
 }
 
-/// Returns the elements that a sort would put at the positions `page`. Only those are sorted, and
-/// the others are set aside in linear time.
-fn sorted_page(scored: &mut [(f64, ItemBytes)], page: Range<usize>) -> Vec<Vec<u8>> {
-    let order = |a: &(f64, ItemBytes), b: &(f64, ItemBytes)| {
+/// Returns the elements that a sort by their weights would put at the positions `page`. Only those
+/// are sorted, and the others are set aside in linear time. Elements of equal weight are compared as
+/// bytes.
+fn sorted_page<W: PartialOrd>(
+    source: &Value,
+    page: Range<usize>,
+    mut weigh: impl FnMut(&[u8]) -> Result<W>,
+) -> Result<Vec<Vec<u8>>> {
+    let len = len(source)?;
+    let mut scored = Vec::with_capacity(len);
+    for element in elements(source, 0..len) {
+        let bytes = element.bytes();
+        scored.push((weigh(&bytes)?, bytes));
+    }
+    let order = |a: &(W, ItemBytes), b: &(W, ItemBytes)| {
         a.0.partial_cmp(&b.0).expect("no score is NaN").then_with(|| a.1.cmp(&b.1))
     };
     if page.is_empty() {
-        return Vec::new();
+        return Ok(Vec::new());
     }
     scored.select_nth_unstable_by(page.end - 1, order);
     scored[..page.end].select_nth_unstable_by(page.start, order);
     let wanted = &mut scored[page];
     wanted.sort_unstable_by(order);
-    wanted.iter().map(|(_, bytes)| bytes.to_vec()).collect()
+    Ok(wanted.iter().map(|(_, bytes)| bytes.to_vec()).collect())
 }

@@ -15,6 +15,9 @@ pub fn commands() -> Vec<Command> {
         Command::on_node("script|exists", -3, exists)
             .tips("request_policy:all_shards response_policy:agg_logical_and")
             .doc("sha1...", "Tells which of the scripts are kept."),
+        Command::on_node("script|show", 3, show)
+            .flags(Flags::STALE)
+            .doc("sha1", "Returns the source of a script that is kept."),
         Command::on_node("script|flush", -2, flush)
             .tips(everywhere)
             .doc("[ASYNC | SYNC]", "Forgets all scripts."),
@@ -96,6 +99,14 @@ fn exists(ctx: &mut NodeCtx, args: Args) -> Result {
             Digest::parse(text).is_some_and(|digest| ctx.node.scripts.cache.contains(&digest)),
         );
     }
+    Ok(())
+}
+
+/// SCRIPT SHOW sha1
+fn show(ctx: &mut NodeCtx, args: Args) -> Result {
+    let script = Digest::parse(&args[2]).and_then(|digest| ctx.node.scripts.cache.get(&digest));
+    let script = script.ok_or(Error::coded("NOSCRIPT", "No matching script."))?;
+    ctx.reply.bulk(&script.source);
     Ok(())
 }
 

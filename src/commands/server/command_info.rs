@@ -215,7 +215,7 @@ fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
     let request = args.from(2);
     let command =
         ctx.node.client_commands.find(request).ok_or(Error::new("Invalid command specified"))?;
-    if command.key_specs.is_empty() || command.flags.contains(Flags::PUBSUB) {
+    if !command.has_keys() {
         return Err(Error::new("The command has no key arguments"));
     }
     if !command.accepts(request.len()) {

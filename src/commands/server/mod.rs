@@ -1,6 +1,7 @@
 //! Commands about the node as a whole.
 
 mod command_info;
+mod command_log;
 mod config;
 mod debug;
 mod info;
@@ -9,7 +10,6 @@ mod lolwut;
 mod memory;
 mod monitor;
 mod shutdown;
-mod slowlog;
 mod syntax;
 
 pub use self::info::default_info;
@@ -33,6 +33,7 @@ pub fn commands() -> Vec<Command> {
         .flags(Flags::ADMIN | Flags::NOSCRIPT)
         .tips("nondeterministic_output_order")
         .doc("", "Returns an empty list, since a node loads no modules.");
+    let [slowlog, commandlog] = command_log::commands();
     vec![
         Command::on_node("dbsize", 1, dbsize)
             .flags(Flags::READONLY | Flags::FAST | Flags::ONE_SLOT)
@@ -60,7 +61,8 @@ pub fn commands() -> Vec<Command> {
         latency::command(),
         lolwut::command(),
         monitor::command(),
-        slowlog::command(),
+        slowlog,
+        commandlog,
         Command::container("module", [module_list]).doc("", "Describes the modules."),
     ]
 }

@@ -1,8 +1,9 @@
-//! SKEW, which shows what is heavy on this node, and COPYLEASE.
+//! SKEW and HOTKEYS, which show what is heavy on this node, and COPYLEASE.
 
 mod changes;
 mod copies;
 mod copylease;
+mod hotkeys;
 
 use super::cluster::slot_at;
 use super::fields::{integer_field, text_field};
@@ -52,6 +53,7 @@ pub fn commands() -> Vec<Command> {
         )
         .doc("", "Shows what is heavy on this node."),
         copylease::command(),
+        hotkeys::command(),
     ]
 }
 

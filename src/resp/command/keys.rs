@@ -54,7 +54,7 @@ impl CommandSpec {
     /// Returns the positions of the keys in a request of the right arity. If the request is too
     /// malformed to tell, it returns none, and the handler must refuse the request.
     pub fn key_positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + Clone + use<> {
-        let is_movable = self.flags.contains(Flags::MOVABLEKEYS);
+        let is_movable = self.flags.contains(Flags::MOVABLEKEYS) || self.key_finder.is_some();
         let movable = match self.key_finder {
             _ if !is_movable => Vec::new(),
             Some(find) => find(args),
@@ -72,6 +72,11 @@ impl CommandSpec {
             _ => (0..0).step_by(1),
         };
         fixed.chain(movable)
+    }
+
+    /// Returns whether the command takes keys, and not just channels or a cursor that name a slot.
+    pub fn has_keys(&self) -> bool {
+        self.key_specs.iter().any(|spec| spec.flags != "not_key")
     }
 
     /// Returns the keys of a request of the right arity.
@@ -97,6 +102,15 @@ impl CommandSpec {
             "bitfield" => "RW access update",
             _ => self.key_specs[number.min(self.key_specs.len() - 1)].flags,
         }
+    }
+
+    /// Returns whether a request reads keys that it does not name, as the patterns of SORT do.
+    pub fn reads_unnamed_keys(&self, args: Args<'_>) -> bool {
+        let is_pattern = |position| {
+            (args.is(position - 1, "BY") || args.is(position - 1, "GET"))
+                && args.paged(position).pieces().any(|piece| piece.contains(&b'*'))
+        };
+        matches!(self.name, "sort" | "sort_ro") && (3..args.len()).any(is_pattern)
     }
 
     /// Returns the positions of the keys after `numkeys`, and before them that of a destination

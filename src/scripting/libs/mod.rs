@@ -3,6 +3,7 @@
 mod bit;
 mod json;
 mod msgpack;
+mod os;
 mod random;
 mod structs;
 
@@ -14,8 +15,12 @@ const MAX_DEPTH: usize = 1000;
 
 /// Adds the libraries to the table of globals on top.
 pub fn add_all(lua: &mut Lua) {
-    let libraries =
-        [("bit", bit::FUNCTIONS), ("cmsgpack", msgpack::FUNCTIONS), ("struct", structs::FUNCTIONS)];
+    let libraries = [
+        ("bit", bit::FUNCTIONS),
+        ("cmsgpack", msgpack::FUNCTIONS),
+        ("os", os::FUNCTIONS),
+        ("struct", structs::FUNCTIONS),
+    ];
     for (name, functions) in libraries {
         lua.push(Value::Table);
         lua.add_functions(functions);

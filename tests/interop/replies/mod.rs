@@ -7,6 +7,7 @@ mod hashes;
 mod hyperloglogs;
 mod lists;
 mod scripts;
+mod server;
 mod sets;
 mod sorted_sets;
 mod streams;

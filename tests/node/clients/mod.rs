@@ -2,6 +2,7 @@
 
 pub mod blocking;
 mod connections;
+mod filters;
 mod limits;
 mod pause;
 mod replies;

@@ -3,5 +3,7 @@
 mod address_changes;
 mod bus;
 mod bus_auth;
+mod clusterscan;
 mod commands;
 mod failover;
+mod replicas;

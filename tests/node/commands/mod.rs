@@ -11,6 +11,7 @@ mod keys;
 mod lists;
 mod models;
 mod sets;
+mod sort_patterns;
 mod sorted_sets;
 mod streams;
 mod strings;

@@ -1,5 +1,6 @@
 //! Moving slots: key by key with MIGRATE, and whole with CLUSTER MIGRATESLOTS.
 
+mod cluster_migration;
 mod huge_values;
 mod migrate;
 mod migrateslots;

@@ -1,5 +1,6 @@
 //! The log, metrics, latency and command statistics.
 
+mod commandlog;
 mod latency;
 mod logging;
 mod metrics;

@@ -128,6 +128,28 @@ fn a_save_that_is_stuck_keeps_its_instant_and_only_slows_writers() {
 }
 
 #[test]
+fn bgsave_cancel_stops_a_save_and_leaves_no_snapshot() {
+    let node = Node::solo();
+    let mut client = node.client();
+    let draft = node.dir().join("temp-dump.rdb");
+    fill(&mut client, 6000, 1);
+    run(Command::new("mkfifo").arg(&draft));
+    client.check("BGSAVE", "+Background saving started");
+    let mut pipe = File::open(&draft).unwrap();
+    client.check("BGSAVE CANCEL", "+Background saving cancelled");
+    let written = pipe.read_to_end(&mut Vec::new()).unwrap();
+    assert!(written < 11_000_000, "{written}");
+    node.wait_for_persistence("rdb_bgsave_in_progress", "0");
+    assert_eq!(persistence(&node, "rdb_last_bgsave_status"), "ok");
+    assert!(!node.dir().join("dump.rdb").exists());
+
+    for command in ["MULTI", "BGSAVE", "BGSAVE CANCEL"] {
+        client.run(command);
+    }
+    assert_contains(&client.run("EXEC").to_string(), "saving cancelled");
+}
+
+#[test]
 fn a_loading_node_says_so_and_saves_nothing() {
     let mut node = Node::solo_with(&["--save", "1 0", "--appendonly", "no"]);
     fill(&mut node.client(), 2000, 1);

@@ -10,11 +10,14 @@ fn eval(client: &mut Client, script: &str) -> String {
 fn nothing_leads_out_of_the_sandbox() {
     let node = Node::solo();
     let client = &mut node.client();
-    for name in
-        ["io", "os", "debug", "package", "require", "dofile", "loadfile", "print", "newproxy"]
-    {
+    for name in ["io", "debug", "package", "require", "dofile", "loadfile", "print", "newproxy"] {
         assert_contains(&eval(client, &format!("return {name}")), "nonexistent global variable");
     }
+    let names = "local all = {} for name in pairs(os) do all[#all + 1] = name end return all";
+    assert_eq!(eval(client, names), r#"["clock"]"#);
+    let spin =
+        "local start = os.clock() while os.clock() == start do end return os.clock() > start";
+    assert_eq!(eval(client, spin), ":1");
     let bytecode = "local code = string.dump(function() end)";
     assert_eq!(eval(client, &format!("{bytecode} return not loadstring(code)")), ":1");
     let piecewise = "return not load(function() local piece = code code = nil return piece end)";

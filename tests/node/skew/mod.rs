@@ -2,5 +2,6 @@
 
 mod copies;
 mod copies_history;
+mod hotkeys;
 mod rebalance;
 mod tracking;

@@ -69,7 +69,7 @@ pub const PLAIN: &[&str] = &[
     "< RENAME $key $key | RENAMENX $key $key | COPY $key $key [ REPLACE ] >",
     "!< RESTORE | RESTORE-ASKING > $key < 0 @dump | $millis @dump | $unix-millis @dump ABSTTL > [ REPLACE ] [ IDLETIME 5 ]",
     "!MIGRATE 127.0.0.1 @port $key 0 60000 [ COPY ] REPLACE",
-    "SORT < $list | $set | $zset > [ BY nosort ] [ LIMIT $index $count ] [ DESC ] [ ALPHA ] STORE $list",
+    "SORT < $list | $set | $zset > [ BY nosort ] [ LIMIT $index $count ] [ GET # GET {t}string* ] [ DESC ] [ ALPHA ] STORE $list",
     "FUNCTION < LOAD [ REPLACE ] $code | LOAD $code | DELETE < one | two > >",
     "!FUNCTION < RESTORE @functions [ FLUSH | APPEND | REPLACE ] | FLUSH [ SYNC ] >",
     //

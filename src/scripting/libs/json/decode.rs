@@ -1,6 +1,7 @@
 //! `cjson.decode`.
 
-use super::settings::{DECODE_DEPTH, DECODE_INVALID};
+use super::ARRAY_MARK;
+use super::settings::{DECODE_DEPTH, DECODE_INVALID, DECODE_MARKS_ARRAYS};
 use crate::scripting::libs::MAX_DEPTH;
 use crate::scripting::vm::{Lua, LuaError, Result, Value};
 
@@ -9,6 +10,11 @@ pub fn decode(lua: &mut Lua) -> Result {
     if json.len() >= 2 && json[..2].contains(&0) {
         return Err(LuaError::message("JSON parser does not support UTF-16 or UTF-32"));
     }
+    let mut array_metatable = None;
+    if DECODE_MARKS_ARRAYS.get(lua) == 1 {
+        lua.push_single(ARRAY_MARK, Value::Boolean(true));
+        array_metatable = Some(lua.top());
+    }
     let mut decoder = Decoder {
         json: &json,
         offset: 0,
@@ -16,6 +22,7 @@ pub fn decode(lua: &mut Lua) -> Result {
         string: Vec::new(),
         max_depth: DECODE_DEPTH.get(lua).min(MAX_DEPTH),
         is_lenient: DECODE_INVALID.get(lua) == 1,
+        array_metatable,
     };
     let first = decoder.token();
     decoder.value(lua, first, 1)?;
@@ -48,6 +55,8 @@ struct Decoder<'a> {
     max_depth: usize,
     /// Whether to accept any number that C does, such as `+1`, `0x1f` and `inf`.
     is_lenient: bool,
+    /// The stack index of the metatable that arrays get, if they get one.
+    array_metatable: Option<i32>,
 }
 
 impl Decoder<'_> {
@@ -72,6 +81,12 @@ impl Decoder<'_> {
     /// Pushes the array or object that ends with `closer`.
     fn table(&mut self, lua: &mut Lua, closer: u8, depth: usize) -> Result<()> {
         lua.push(Value::Table);
+        if closer == b']'
+            && let Some(metatable) = self.array_metatable
+        {
+            lua.push_copy(metatable);
+            lua.set_metatable(-2);
+        }
         let mut token = self.token();
         if token == Token::Punctuation(closer) {
             return Ok(());

@@ -1,5 +1,6 @@
 //! `cjson.encode`.
 
+use super::ARRAY_MARK;
 use super::settings::*;
 use crate::scripting::libs::MAX_DEPTH;
 use crate::scripting::vm::{Lua, LuaError, Result, Value};
@@ -48,8 +49,11 @@ impl Encoder {
     }
 
     fn array(&mut self, lua: &mut Lua, len: i32, depth: usize) -> Result<()> {
+        self.json.push(b'[');
         for number in 1..=len {
-            self.json.push(if number == 1 { b'[' } else { b',' });
+            if number > 1 {
+                self.json.push(b',');
+            }
             lua.push_item(-1, number);
             self.value(lua, depth)?;
             lua.pop(1);
@@ -120,9 +124,18 @@ impl Encoder {
 
 /// Returns the length of the table on top if it is to be an array, and `None` if an object.
 ///
-/// An empty table is an object. As in Redis, so is one with keys beyond 32 bits, such as times in
-/// milliseconds.
+/// An empty table is an object, unless it is marked as an array. As in Redis, so is one with keys
+/// beyond 32 bits, such as times in milliseconds.
 fn array_len(lua: &mut Lua) -> Result<Option<i32>> {
+    if is_marked_as_array(lua) {
+        let mut len = 0;
+        while lua.push_item(-1, len + 1) != Value::Nil {
+            lua.pop(1);
+            len += 1;
+        }
+        lua.pop(1);
+        return Ok(Some(len));
+    }
     let keys = lua.table_keys();
     let Some(highest @ 1..=0x7fff_ffff) = keys.highest_index else { return Ok(None) };
     let is_sparse = highest > keys.count && {
@@ -136,6 +149,15 @@ fn array_len(lua: &mut Lua) -> Result<Option<i32>> {
         return Err(cannot_serialise(Value::Table, "excessively sparse array"));
     }
     Ok(None)
+}
+
+fn is_marked_as_array(lua: &mut Lua) -> bool {
+    if !lua.push_metatable(-1) {
+        return false;
+    }
+    let is_marked = !matches!(lua.push_field(-1, ARRAY_MARK), Value::Nil | Value::Boolean(false));
+    lua.pop(2);
+    is_marked
 }
 
 fn cannot_serialise(value: Value<'_>, reason: &str) -> LuaError {

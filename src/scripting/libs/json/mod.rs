@@ -8,6 +8,9 @@ use self::settings::*;
 use crate::scripting::registry;
 use crate::scripting::vm::{Lua, LuaError, Result, RustFunction, Value};
 
+/// The field of a metatable that marks its table as an array, even if that is empty.
+const ARRAY_MARK: &str = "__is_cjson_array";
+
 const FUNCTIONS: &[(&str, RustFunction)] = &[
     ("encode", |lua| only_argument(lua).and_then(encode::encode)),
     ("decode", |lua| only_argument(lua).and_then(decode::decode)),
@@ -18,6 +21,7 @@ const FUNCTIONS: &[(&str, RustFunction)] = &[
     ("encode_keep_buffer", |lua| configure(lua, &[KEEP_BUFFER])),
     ("encode_invalid_numbers", |lua| configure(lua, &[ENCODE_INVALID])),
     ("decode_invalid_numbers", |lua| configure(lua, &[DECODE_INVALID])),
+    ("decode_array_with_array_mt", |lua| configure(lua, &[DECODE_MARKS_ARRAYS])),
     ("new", |lua| {
         lua.truncate(0);
         lua.push(Value::Table);

@@ -33,6 +33,7 @@ pub const KEEP_BUFFER: Setting = Setting { index: 7, default: 1, values: ON_OFF 
 pub const ENCODE_INVALID: Setting =
     Setting { index: 8, default: 0, values: Values::Words(&["off", "on", "null"]) };
 pub const DECODE_INVALID: Setting = Setting { index: 9, default: 1, values: ON_OFF };
+pub const DECODE_MARKS_ARRAYS: Setting = Setting { index: 10, default: 0, values: ON_OFF };
 
 impl Setting {
     const fn integer(index: i32, default: i64, range: RangeInclusive<i64>) -> Setting {

@@ -1,12 +1,14 @@
-//! The slow log: the latest commands that took longer than `slowlog-log-slower-than`.
+//! The command logs: the latest commands that were slow, or had a large request or a large reply.
+//! The first of them is the slow log.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::SlowCaller;
 use super::call::Call;
+use crate::net::SocketAddress;
+use crate::resp::Flags;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 
@@ -14,27 +16,35 @@ use crate::util::time::UnixMillis;
 const MAX_ARGS: usize = 32;
 const MAX_ARG_BYTES: usize = 128;
 
+/// One of the command logs.
 #[derive(Default)]
-pub struct SlowLog(Mutex<Entries>);
+pub struct CommandLog(Mutex<Entries>);
 
 #[derive(Default)]
 struct Entries {
-    newest_first: VecDeque<(u64, Arc<SlowLogEntry>)>,
+    newest_first: VecDeque<(u64, Arc<CommandLogEntry>)>,
     next_id: u64,
 }
 
-/// One slow command.
-pub struct SlowLogEntry {
+/// One logged command.
+pub struct CommandLogEntry {
     pub time: UnixMillis,
-    pub micros: u64,
+    /// Its microseconds in the slow log, and its bytes in the others.
+    pub amount: u64,
     /// The command's arguments, shortened and without passwords.
     pub args: Vec<Vec<u8>>,
-    pub caller: SlowCaller,
+    pub caller: LoggedCaller,
 }
 
-impl SlowLog {
+/// Who sent a call, as the command logs show it.
+pub struct LoggedCaller {
+    pub address: SocketAddress,
+    pub name: String,
+}
+
+impl CommandLog {
     /// Returns up to `count` entries with their ids, newest first.
-    pub fn latest(&self, count: usize) -> Vec<(u64, Arc<SlowLogEntry>)> {
+    pub fn latest(&self, count: usize) -> Vec<(u64, Arc<CommandLogEntry>)> {
         self.0.lock().newest_first.iter().take(count).cloned().collect()
     }
 
@@ -47,7 +57,10 @@ impl SlowLog {
     }
 
     #[cold]
-    pub(super) fn add(&self, call: Call, caller: SlowCaller, micros: u64, max_len: usize) {
+    pub(super) fn add(&self, call: Call, caller: LoggedCaller, amount: u64, max_len: usize) {
+        if call.command.flags.contains(Flags::SKIP_SLOWLOG) {
+            return;
+        }
         let count = call.args.len();
         let kept = if count > MAX_ARGS { MAX_ARGS - 1 } else { count };
         let mut args: Vec<_> = call.redacted_args().take(kept).map(shortened).collect();
@@ -55,7 +68,7 @@ impl SlowLog {
             args.push(format!("... ({} more arguments)", count - kept).into());
         }
 
-        let entry = SlowLogEntry { time: UnixMillis::now(), micros, args, caller };
+        let entry = CommandLogEntry { time: UnixMillis::now(), amount, args, caller };
         let Entries { newest_first, next_id } = &mut *self.0.lock();
         newest_first.push_front((*next_id, Arc::new(entry)));
         newest_first.truncate(max_len);
