@@ -1,7 +1,9 @@
 //! `evenkeel split` on other servers, and through moves that go key by key.
 
-use crate::support::split::{Splitter, check_conflicts_are_found, end, move_away};
-use crate::support::{Cluster, ServerBinary, assert_contains};
+use crate::support::split::{
+    Splitter, check_conflicts_are_found, check_field_deadlines_carry_over, end, move_away,
+};
+use crate::support::{Cluster, ServerBinary};
 
 #[test]
 #[ignore = "needs Redis 7 and Valkey 9"]
@@ -50,14 +52,8 @@ fn an_element_that_is_written_in_both_places_is_found_on_other_servers() {
 
 #[test]
 #[ignore = "needs Redis 8 and Valkey 9"]
-fn a_hash_whose_fields_have_ttls_is_refused() {
+fn the_deadlines_of_fields_carry_over_on_other_servers() {
     for peer in ["redis8", "valkey9"] {
-        let node = ServerBinary::peer(peer).solo(&[]);
-        let [mut plain, mut expiring] = ["plain", "expiring"].map(|it| Splitter::new(&node, it, 2));
-        plain.fill(3000);
-        expiring.fill(3000);
-        node.check("HEXPIRE expiring 1000 FIELDS 1 f77", "[:1]");
-        assert_contains(&expiring.spawn("--yes").fail(), "have a TTL of their own");
-        plain.spawn("--yes").succeed();
+        check_field_deadlines_carry_over(&ServerBinary::peer(peer).solo(&[]));
     }
 }

@@ -231,3 +231,36 @@ pub fn check_conflicts_are_found(node: &Node) {
         assert!(splitter.read_parts() == parts, "{key}");
     }
 }
+
+/// Splits a hash whose fields have deadlines, which change and pass while it is followed.
+pub fn check_field_deadlines_carry_over(node: &Node) {
+    let mut splitter = Splitter::new(node, "h", 3);
+    splitter.fill(3000);
+    node.check("HPEXPIREAT h 4102444800000 FIELDS 4 f1 f2 f3 f4", "[:1, :1, :1, :1]");
+    let process = splitter.follow();
+    let deadline_in_part = |splitter: &mut Splitter, name: &str| {
+        splitter.call(&["HPEXPIRETIME", &splitter.part_of(name), "FIELDS", "1", name])[0].integer()
+    };
+    assert_eq!(deadline_in_part(&mut splitter, "f1"), 4102444800000);
+
+    node.check("HPERSIST h FIELDS 1 f2", "[:1]");
+    node.check("HPEXPIREAT h 4102444800007 FIELDS 2 f3 f5", "[:1, :1]");
+    node.check("HSETEX h KEEPTTL FIELDS 1 f4 new", ":1");
+    node.check("HPEXPIRE h 1500 FIELDS 3 f6 f7 f8", "[:1, :1, :1]");
+    wait_until("the last change is carried over", || deadline_in_part(&mut splitter, "f7") != -1);
+    wait_until("the last change is carried over", || deadline_in_part(&mut splitter, "f8") != -1);
+    // A field that expires in the original is no write that conflicts with the part's.
+    splitter.call(&["HSET", &splitter.part_of("f8"), "f8", "direct"]);
+    wait_until("they expire", || deadline_in_part(&mut splitter, "f7") == -2);
+    splitter.set_and_wait_for_part("f7", "again");
+    splitter.set_and_wait_for_part("probe", "last");
+
+    let verification = end(process);
+    assert_eq!(verification["examples"], serde_json::json!(["f8"]));
+    assert_eq!(verification["changed_since"], 0);
+    let names = ["f1", "f2", "f3", "f4", "f5", "f6", "f7"];
+    let expected = [4102444800000, -1, 4102444800007, 4102444800000, 4102444800007, -2, -1];
+    assert_eq!(names.map(|name| deadline_in_part(&mut splitter, name)), expected);
+    splitter.call(&["HDEL", &splitter.part_of("f8"), "f8"]);
+    splitter.check_equal();
+}

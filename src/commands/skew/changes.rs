@@ -44,7 +44,7 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 /// Writes the next page of changes: whether more follow, the changed elements, the removed ones,
-/// and for a hash the deadline of each changed field, or -1 if it has none.
+/// and, unless no changed field has a deadline, that of each one or -1.
 fn write_page(reply: &mut Reply, changes: &mut Changes) {
     let mut changed = Vec::new();
     let mut removed = Vec::new();
@@ -63,12 +63,15 @@ fn write_page(reply: &mut Reply, changes: &mut Changes) {
             Some(Content::Nothing) | None => {}
         }
     });
-    reply.array(4);
+    let has_deadlines = deadlines.iter().any(|&deadline| deadline != -1);
+    reply.array(if has_deadlines { 4 } else { 3 });
     reply.bulk(if has_more { "1" } else { "0" });
     reply.bulks(changed);
     reply.bulks(removed);
-    reply.array(deadlines.len());
-    for deadline in deadlines {
-        reply.integer(deadline);
+    if has_deadlines {
+        reply.array(deadlines.len());
+        for deadline in deadlines {
+            reply.integer(deadline);
+        }
     }
 }

@@ -6,7 +6,9 @@ use std::time::Instant;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::split::{Splitter, check_conflicts_are_found, end, move_away, report};
+use crate::support::split::{
+    Splitter, check_conflicts_are_found, check_field_deadlines_carry_over, end, move_away, report,
+};
 use crate::support::{Cluster, Node, ServerBinary, admin, assert_contains, wait_until};
 
 #[test]
@@ -500,4 +502,9 @@ fn a_conflict_over_the_last_element_is_settled_as_advised() {
     assert_eq!(report(&mut splitter.spawn("--yes --json"), 0)["plan"]["settled"], true);
     node.check(&format!("HGET {part} f0"), r#""2""#);
     assert_eq!(splitter.folder.path().read_dir().unwrap().count(), 0, "the journal is gone");
+}
+
+#[test]
+fn the_deadlines_of_fields_carry_over() {
+    check_field_deadlines_carry_over(&Node::solo());
 }

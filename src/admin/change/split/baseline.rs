@@ -12,7 +12,7 @@ use super::parts::Parts;
 
 /// The digest of an element that was written in both the original and its part. It equals no
 /// value's digest, and as a score it is not a number.
-pub const CONFLICT: Digest = Digest::MAX;
+pub const CONFLICT: Digest = Digest { of_value: u64::MAX, deadline: None };
 
 /// The digest of each element as it was last copied, and the original's deadline.
 pub struct Baseline {

@@ -11,6 +11,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FlockOperation, flock};
@@ -20,8 +21,10 @@ use super::baseline::Baseline;
 use super::key_type::{Digest, KeyType};
 use crate::util::atomic_file::AtomicFile;
 
-/// Marks an element that is added or changed. The record's number is its digest.
+/// Marks an element that is added or changed. The record's number is the digest of its value.
 const SET: u8 = b'+';
+/// Gives the deadline of the field in the next record, as its number.
+const FIELD_DEADLINE: u8 = b'~';
 /// Marks an element that is removed.
 const REMOVE: u8 = b'-';
 /// Confirms the batch. The record's number is the deadline, or 0.
@@ -51,7 +54,7 @@ pub struct Journal {
     path: PathBuf,
     header: Header,
     file: BufWriter<File>,
-    /// How many records the file has.
+    /// How many records the file has, not counting those of fields' deadlines.
     records: usize,
 }
 
@@ -87,9 +90,13 @@ impl EarlierJournal {
     /// Replays the records into `baseline`. A record that was cut short ends the file.
     pub fn load(&mut self, baseline: &mut Baseline) -> io::Result<()> {
         let mut batch = Vec::new();
+        let mut deadline = None;
         while let Some(Record { mark, number, name }) = self.next_record()? {
             match mark {
-                SET => batch.push((name, Some(number))),
+                FIELD_DEADLINE => deadline = NonZeroU64::new(number),
+                SET => {
+                    batch.push((name, Some(Digest { of_value: number, deadline: deadline.take() })))
+                }
                 REMOVE => batch.push((name, None)),
                 DEADLINE => baseline.unconfirmed_deadline = Some(number),
                 CONFIRM => {
@@ -173,10 +180,13 @@ impl Journal {
 
     /// Records an element's new digest, or with `None` its removal, as part of the next batch.
     pub fn record(&mut self, name: &[u8], digest: Option<Digest>) -> io::Result<()> {
-        match digest {
-            Some(digest) => self.append(SET, digest, name),
-            None => self.append(REMOVE, 0, name),
+        let Some(Digest { of_value, deadline }) = digest else {
+            return self.append(REMOVE, 0, name);
+        };
+        if let Some(deadline) = deadline {
+            self.append(FIELD_DEADLINE, deadline.get(), b"")?;
         }
+        self.append(SET, of_value, name)
     }
 
     /// Records a deadline before the parts are given it, so that the next run does not take it for
@@ -214,7 +224,9 @@ impl Journal {
     }
 
     fn append(&mut self, mark: u8, number: u64, name: &[u8]) -> io::Result<()> {
-        self.records += 1;
+        if mark != FIELD_DEADLINE {
+            self.records += 1;
+        }
         let len = u32::try_from(name.len()).map_err(io::Error::other)?;
         self.file.write_all(&[mark])?;
         self.file.write_all(&number.to_le_bytes())?;
@@ -243,13 +255,15 @@ mod tests {
         let empty = || Baseline::new(Parts { key: "k".into(), first: 0, count: 2 });
         let header =
             Header { key: "k".into(), kind: KeyType::Hash, first: 0, parts: 2, nodes: Vec::new() };
+        let [one, two, three] = [(1, 0), (2, 20), (3, 30)]
+            .map(|(of_value, at)| Some(Digest { of_value, deadline: NonZeroU64::new(at) }));
         let mut baseline = empty();
-        baseline.set(b"a", Some(1));
-        baseline.set(b"b", Some(2));
+        baseline.set(b"a", one);
+        baseline.set(b"b", two);
         let mut journal = Journal::create(&path, header, &baseline).unwrap();
         let start = fs::read(&path).unwrap().len();
         journal.record(b"a", None).unwrap();
-        journal.record(b"c", Some(3)).unwrap();
+        journal.record(b"c", three).unwrap();
         journal.confirm(&baseline).unwrap();
         assert!(EarlierJournal::find(&path).is_err(), "it is locked");
         let bytes = fs::read(&path).unwrap();
@@ -264,12 +278,12 @@ mod tests {
             states.push((digests, loaded.unconfirmed.into_values().collect::<Vec<_>>()));
         }
         states.dedup();
-        let before = [Some(1), Some(2), None];
+        let before = [one, two, None];
         let expected = [
             (before, vec![]),
             (before, vec![None]),
-            (before, vec![None, Some(3)]),
-            ([None, Some(2), Some(3)], vec![]),
+            (before, vec![None, three]),
+            ([None, two, three], vec![]),
         ];
         assert_eq!(states, expected);
     }

@@ -7,6 +7,7 @@ use indicatif::HumanBytes;
 
 use super::Part;
 use super::cluster_client::SplitClient;
+use super::key_type::Content;
 use super::writer::ElementChange;
 use crate::admin::change::Eviction;
 use crate::admin::topology::{MemoryLimit, Topology};
@@ -72,8 +73,8 @@ pub async fn count_fitting(
     let info = client.read(part, &requests).await?.accept(part)?.replies[1].text();
     let Some(limit) = MemoryLimit::of(&info) else { return Ok(changes.len()) };
     let mut needed = 0;
-    for (index, ElementChange { name, value, .. }) in changes.iter().enumerate() {
-        if let Some(value) = value {
+    for (index, ElementChange { name, content, .. }) in changes.iter().enumerate() {
+        if let Some(Content { value, .. }) = content {
             needed += (name.len() + value.len()) as u64 * ARRIVAL_FACTOR + ELEMENT_BYTES;
         }
         if needed <= limit.free_bytes() {

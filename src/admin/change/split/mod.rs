@@ -27,10 +27,9 @@ use self::cluster_client::SplitClient;
 use self::journal::{EarlierJournal, Header, Journal};
 use self::key_type::KeyType;
 use self::parts::Parts;
-use self::reader::check_has_no_field_ttls;
 use self::run::SplitRun;
 use super::{ChangeControl, Eviction, Plan};
-use crate::admin::topology::{NodeInfo, Peer, Topology};
+use crate::admin::topology::{Peer, Topology};
 use crate::admin::{Context, Result, fail};
 use crate::net::router::request;
 use crate::slot::Slot;
@@ -173,9 +172,6 @@ impl Split {
                 node: primaries[owners[slot]].peer.clone(),
             });
         }
-        if kind == KeyType::Hash && primaries.iter().any(|node| may_have_field_ttls(node)) {
-            check_has_no_field_ttls(&key, &mut client).await?;
-        }
         let mut warnings = Vec::new();
         if !settled {
             let nodes: Vec<_> = parts.iter().map(|part| &part.node).collect();
@@ -228,15 +224,6 @@ impl Split {
         let journal = Journal::create(&self.journal_path, header, &baseline)?;
         Ok((baseline, journal))
     }
-}
-
-/// Returns whether a node has a hash in which a field has a TTL. Redis from 7.4 and Valkey from 9
-/// count those in INFO.
-fn may_have_field_ttls(node: &NodeInfo) -> bool {
-    let counts = node.info("db0").unwrap_or_default().split(',');
-    counts.filter_map(|it| it.split_once('=')).any(|(name, count)| {
-        ["subexpiry", "keys_with_volatile_items"].contains(&name) && count != "0"
-    })
 }
 
 impl Plan for Split {

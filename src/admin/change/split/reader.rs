@@ -5,7 +5,7 @@
 use bytes::Bytes;
 
 use super::cluster_client::SplitClient;
-use super::key_type::{Element, KeyType};
+use super::key_type::{Element, KeyType, field_deadline};
 use crate::admin::{Result, fail};
 use crate::net::RespValue;
 use crate::net::router::{Request, request};
@@ -84,7 +84,7 @@ impl KeyReader {
                 let items = group.replies[0].items();
                 let list = |at: usize| items.get(at).map(RespValue::items).unwrap_or_default();
                 self.cursor = items.first().map_or("0".into(), RespValue::text);
-                let page = ScanPage {
+                let mut page = ScanPage {
                     starts_listing: connection_id.is_none(),
                     ends_round: self.cursor == "0",
                     elements: self.kind.elements(list(1)),
@@ -96,8 +96,15 @@ impl KeyReader {
                     self.connection_id = Some(group.connection_id);
                 }
                 let bytes: usize =
-                    page.elements.iter().map(|(name, value)| name.len() + value.len()).sum();
+                    page.elements.iter().map(|it| it.name.len() + it.content.value.len()).sum();
                 self.count = (self.count * PAGE_BYTES / bytes.max(1)).clamp(1, PAGE_ELEMENTS);
+                if self.asks_for_changes {
+                    for (field, deadline) in page.elements.iter_mut().zip(list(3)) {
+                        field.content.deadline = field_deadline(deadline);
+                    }
+                } else if self.kind == KeyType::Hash {
+                    read_deadlines(client, &self.key, &mut page.elements).await?;
+                }
                 return Ok(page);
             }
         }
@@ -113,21 +120,28 @@ impl KeyReader {
     }
 }
 
-/// Fails if a field of the hash has a TTL of its own, since its copy would never expire.
-pub async fn check_has_no_field_ttls(key: &Bytes, client: &mut SplitClient<'_>) -> Result {
-    let mut reader = KeyReader::scanning(key.clone(), KeyType::Hash);
-    loop {
-        let page = reader.next(client).await?;
-        let mut ttls = request("HPTTL", key, &["FIELDS", &page.elements.len().to_string()]);
-        ttls.extend(page.elements.into_iter().map(|(name, _)| name));
-        // A server without such TTLs refuses the command, and a field without one gives -1.
-        let group = client.read(key, &[ttls]).await?;
-        if group.replies[0].items().iter().any(|ttl| ttl.number().is_some()) {
-            let key = String::from_utf8_lossy(key);
-            fail!("some fields of {key} have a TTL of their own, which the parts would lose");
-        }
-        if page.ends_round {
-            return Ok(());
-        }
+/// Gives each field the deadline that it has now, and drops those that no longer exist.
+pub async fn read_deadlines(
+    client: &mut SplitClient<'_>,
+    key: &Bytes,
+    fields: &mut Vec<Element>,
+) -> Result {
+    if fields.is_empty() {
+        return Ok(());
     }
+    let mut ask = request("HPEXPIRETIME", key, &["FIELDS", &fields.len().to_string()]);
+    ask.extend(fields.iter().map(|field| field.name.clone()));
+    let group = client.read(key, &[ask]).await?;
+    // The fields of an older server have no deadlines.
+    if group.replies[0].error().is_some_and(|error| error.starts_with("ERR unknown command")) {
+        return Ok(());
+    }
+    let group = group.accept(key)?;
+    let mut replies = group.replies[0].items().iter();
+    fields.retain_mut(|field| {
+        let reply = replies.next();
+        field.content.deadline = reply.and_then(field_deadline);
+        !matches!(reply, Some(RespValue::Integer(-2)))
+    });
+    Ok(())
 }

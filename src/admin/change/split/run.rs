@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::baseline::{Baseline, CONFLICT};
 use super::cluster_client::SplitClient;
 use super::journal::Journal;
+use super::key_type::{Content, Digest, Element};
 use super::reader::{KeyReader, ScanPage};
 use super::writer::{ElementChange, PartWriter};
 use super::{Split, maxmemory};
@@ -84,6 +85,8 @@ struct Differences {
     elements: BTreeSet<Bytes>,
     /// How many of them the keys lack.
     missing: usize,
+    /// How many other elements the keys lack because those have expired.
+    expired: usize,
     /// The parts that lack every element that they should hold.
     lost_parts: BTreeSet<Bytes>,
 }
@@ -127,7 +130,7 @@ impl<'a> SplitRun<'a> {
             self.follow().await?;
             differences = self.verify(false).await?;
         }
-        let Differences { elements: differing, missing, lost_parts } = differences;
+        let Differences { elements: differing, missing, lost_parts, .. } = differences;
         self.control.step("Checking the original for later changes");
         let changed = self.compare(self.plan.rule.key.clone(), None, false).await?.elements;
         if self.baseline.is_shared {
@@ -174,7 +177,8 @@ impl<'a> SplitRun<'a> {
         }
         for (index, names) in by_part {
             let found = self.writer(index).read(&mut self.targets, &names).await?;
-            for (name, found) in names.iter().zip(found) {
+            for name in &names {
+                let found = found.get(name).copied();
                 if found == unconfirmed[name] {
                     self.baseline.set(name, found);
                 }
@@ -225,8 +229,8 @@ impl<'a> SplitRun<'a> {
             }
             listed = listed.map(|listed| listed + elements.len());
             self.set_deadline(deadline).await?;
-            for (name, value) in elements {
-                self.add_to_batch(name, Some(value)).await?;
+            for Element { name, content } in elements {
+                self.add_to_batch(name, Some(content)).await?;
             }
             let unlisted = if ends_round && listed.is_some() {
                 self.baseline.unseen(None)
@@ -247,15 +251,15 @@ impl<'a> SplitRun<'a> {
         }
     }
 
-    /// Adds an element's new value, or with `None` its removal, to the batch, unless the baseline
+    /// Adds an element's new content, or with `None` its removal, to the batch, unless the baseline
     /// has that already.
-    async fn add_to_batch(&mut self, name: Bytes, value: Option<Bytes>) -> Result {
-        let digest = value.as_ref().map(|value| self.plan.kind.digest(value));
+    async fn add_to_batch(&mut self, name: Bytes, content: Option<Content>) -> Result {
+        let digest = content.as_ref().map(|content| self.plan.kind.digest(content));
         let old = self.baseline.set(&name, digest);
         if old == digest {
             return Ok(());
         }
-        if old == Some(CONFLICT) && value.is_some() {
+        if old == Some(CONFLICT) && content.is_some() {
             return self.record_conflicts([Bytes::copy_from_slice(&name)]);
         }
         self.journal.record(&name, digest).context(JOURNAL_ERROR)?;
@@ -264,12 +268,12 @@ impl<'a> SplitRun<'a> {
             // The user has settled the conflict by removing the element here, so the part's stands.
             return Ok(());
         }
-        self.batch.bytes += name.len() + value.as_ref().map_or(0, Bytes::len);
+        self.batch.bytes += name.len() + content.as_ref().map_or(0, |content| content.value.len());
         let changes = self.batch.changes.entry(self.plan.rule.index_of(&name)).or_default();
         // These are copied, since a slice would keep its whole page in memory.
         let name = Bytes::copy_from_slice(&name);
-        let value = value.map(|value| Bytes::copy_from_slice(&value));
-        changes.push(ElementChange { name, old, value });
+        let content = content.map(|it| Content { value: Bytes::copy_from_slice(&it.value), ..it });
+        changes.push(ElementChange { name, old, content });
         if self.batch.elements >= BATCH_ELEMENTS || self.batch.bytes >= BATCH_BYTES {
             self.send().await?;
         }
@@ -386,7 +390,7 @@ impl<'a> SplitRun<'a> {
         let mut all = Differences::default();
         for (index, part) in self.plan.rule.names().enumerate() {
             let found = self.compare(part.clone(), Some(index), may_stop).await?;
-            if found.missing > 0 && found.missing == self.baseline.len_of(index) {
+            if found.missing > 0 && found.missing + found.expired == self.baseline.len_of(index) {
                 all.lost_parts.insert(part);
             }
             all.missing += found.missing;
@@ -411,20 +415,28 @@ impl<'a> SplitRun<'a> {
                 self.baseline.start_listing();
                 differing.clear();
             }
-            for (name, value) in page.elements {
+            for Element { name, content } in page.elements {
                 let is_in_wrong_part =
                     part.is_some_and(|part| part != self.plan.rule.index_of(&name));
                 if is_in_wrong_part
-                    || !self.baseline.mark_seen(&name, self.plan.kind.digest(&value))
+                    || !self.baseline.mark_seen(&name, self.plan.kind.digest(&content))
                 {
                     differing.insert(Bytes::copy_from_slice(&name));
                 }
             }
             if page.ends_round {
-                let unseen = self.baseline.unseen(part);
+                let (expired, unseen): (Vec<_>, Vec<_>) =
+                    self.baseline.unseen(part).into_iter().partition(|name| {
+                        self.baseline.get(name).is_some_and(Digest::may_have_expired)
+                    });
                 let missing = unseen.len();
                 differing.extend(unseen);
-                return Ok(Differences { elements: differing, missing, ..Differences::default() });
+                return Ok(Differences {
+                    elements: differing,
+                    missing,
+                    expired: expired.len(),
+                    ..Differences::default()
+                });
             }
             if may_stop {
                 self.control.check_stop()?;

@@ -4,12 +4,14 @@
 //! split last left it. Otherwise the element has been written in both places, and overwriting it would
 //! lose one of the writes. A script makes the test and the change in one step.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 
 use super::cluster_client::SplitClient;
-use super::key_type::{Digest, KeyType};
+use super::key_type::{Content, Digest, Element, KeyType};
+use super::reader::read_deadlines;
 use crate::admin::Result;
-use crate::net::RespValue;
 use crate::net::router::{Request, request};
 
 const SCRIPT: &str = include_str!("write.lua");
@@ -22,8 +24,8 @@ pub struct ElementChange {
     pub name: Bytes,
     /// What the part should have now, or `None` if it should lack the element.
     pub old: Option<Digest>,
-    /// The new value, or `None` to remove the element.
-    pub value: Option<Bytes>,
+    /// The new content, or `None` to remove the element.
+    pub content: Option<Content>,
 }
 
 /// Makes the requests for one part.
@@ -48,16 +50,23 @@ impl PartWriter {
         for changes in changes.chunks(REQUEST_ELEMENTS) {
             let mut adding = request(self.kind.add_command(), &self.part, &[]);
             let mut removing = request(self.kind.remove_command(), &self.part, &[]);
-            for ElementChange { name, value, .. } in changes {
-                match value {
-                    Some(value) => {
-                        adding.extend(self.kind.arguments((name.clone(), value.clone())))
-                    }
-                    None => removing.push(name.clone()),
+            let mut by_deadline: BTreeMap<_, Vec<Bytes>> = BTreeMap::new();
+            for ElementChange { name, content, .. } in changes {
+                let Some(Content { value, deadline }) = content else {
+                    removing.push(name.clone());
+                    continue;
+                };
+                adding.extend(self.kind.arguments(name.clone(), value.clone()));
+                if let Some(deadline) = deadline {
+                    by_deadline.entry(deadline).or_default().push(name.clone());
                 }
             }
             // Each has its command and its key, and is sent only if it also has elements.
             requests.extend([adding, removing].into_iter().filter(|request| request.len() > 2));
+            for (deadline, names) in by_deadline {
+                let words = [&deadline.to_string(), "FIELDS", &names.len().to_string()];
+                requests.push([request("HPEXPIREAT", &self.part, &words), names].concat());
+            }
         }
         requests.extend(self.expiry());
         client.write(&self.part, &requests).await.map(drop)
@@ -99,12 +108,12 @@ impl PartWriter {
         client.write(&self.part, &[request]).await.map(drop)
     }
 
-    /// Returns the digest that the part has for each name.
+    /// Returns the digest of each of these elements that the part has.
     pub async fn read(
         &self,
         client: &mut SplitClient<'_>,
         names: &[Bytes],
-    ) -> Result<Vec<Option<Digest>>> {
+    ) -> Result<BTreeMap<Bytes, Digest>> {
         let get = |name: &Bytes| {
             let mut get = request(self.kind.get_command(), &self.part, &[]);
             get.push(name.clone());
@@ -112,12 +121,19 @@ impl PartWriter {
         };
         let requests: Vec<_> = names.iter().map(get).collect();
         let group = client.read(&self.part, &requests).await?.accept(&self.part)?;
-        let digest = |reply: &RespValue| match self.kind {
-            KeyType::Set if reply.number() == Some(0) => None,
-            _ if reply.is_nil() => None,
-            _ => Some(self.kind.digest(&reply.bytes())),
-        };
-        Ok(group.replies.iter().map(digest).collect())
+        let mut found = Vec::new();
+        for (name, reply) in names.iter().zip(&group.replies) {
+            let value = match self.kind {
+                KeyType::Set if reply.number() == Some(0) => continue,
+                _ if reply.is_nil() => continue,
+                _ => reply.bytes(),
+            };
+            found.push(Element { name: name.clone(), content: Content { value, deadline: None } });
+        }
+        if self.kind == KeyType::Hash {
+            read_deadlines(client, &self.part, &mut found).await?;
+        }
+        Ok(found.into_iter().map(|it| (it.name, self.kind.digest(&it.content))).collect())
     }
 
     /// Returns the EVAL that makes the changes. Its reply has two lists of indexes: the elements
@@ -125,11 +141,17 @@ impl PartWriter {
     fn script(&self, changes: &[ElementChange]) -> Request {
         let mut words: Request = ["EVAL", SCRIPT, "1"].map(Bytes::from).into();
         words.extend([self.part.clone(), self.kind.name().into(), format_deadline(self.deadline)]);
-        for ElementChange { name, old, value } in changes {
+        for ElementChange { name, old, content } in changes {
             words.push(name.clone());
             words.push(old.map(|digest| self.kind.fingerprint(digest)).unwrap_or_default().into());
-            words.push(if value.is_some() { "+" } else { "-" }.into());
-            words.push(value.clone().unwrap_or_default());
+            words.push(if old.is_some_and(Digest::may_have_expired) { "?" } else { "" }.into());
+            match content {
+                Some(Content { value, deadline }) => {
+                    let deadline = format_deadline(deadline.map(u64::from));
+                    words.extend(["+".into(), value.clone(), deadline]);
+                }
+                None => words.extend(["-", "", "-1"].map(Bytes::from)),
+            }
         }
         words
     }
