@@ -71,7 +71,8 @@ impl Mix {
         let random = &mut generator.random;
         let templates = match random.u8(..100) {
             0..15 => REFILLS,
-            15..50 => writes::PLAIN,
+            15..46 => writes::PLAIN,
+            46..50 => writes::FIELD_DEADLINES,
             50..90 => READS,
             _ => OTHERS,
         };
@@ -126,7 +127,10 @@ pub fn subscriptions() -> Vec<Request<'static>> {
 
 /// Returns the node's commands that read or write data, and that no template has.
 pub fn missing_commands(node: &Node) -> Vec<String> {
-    let templates = [REFILLS, writes::PLAIN, READS, OTHERS].concat().join(" ").to_lowercase();
+    let templates = [REFILLS, writes::PLAIN, writes::FIELD_DEADLINES, READS, OTHERS]
+        .concat()
+        .join(" ")
+        .to_lowercase();
     let known: Vec<_> = templates.split([' ', '!']).chain(LEFT_OUT.iter().copied()).collect();
     let mut missing = Vec::new();
     for category in ["read", "write"] {

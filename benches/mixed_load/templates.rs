@@ -62,6 +62,7 @@ pub const READS: &[&str] = &[
     //
     "< HGETALL | HKEYS | HVALS | HLEN > $hash",
     "< < HGET | HEXISTS | HSTRLEN > $hash $item | HMGET $hash $item .... >",
+    "< HTTL | HPTTL | HEXPIRETIME | HPEXPIRETIME > $hash FIELDS 2 $item $item",
     "< HRANDFIELD $hash $count [ WITHVALUES ] | HSCAN $hash 0 COUNT $count >",
     //
     "LRANGE $list $index $index",

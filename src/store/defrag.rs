@@ -114,7 +114,7 @@ mod tests {
     use crate::store::write::Expiry;
     use crate::util::paged_bytes::PagedBytes;
     use crate::value::stream::{Group, StreamId};
-    use crate::value::{Entry, Item, SortedSet, Stream};
+    use crate::value::{Entry, Hash, Item, SortedSet, Stream};
 
     /// Returns a stream of many nodes, all of whose entries are pending in each of its groups.
     fn stream() -> Stream {
@@ -136,10 +136,22 @@ mod tests {
         stream
     }
 
+    /// Returns a large hash in which two fields out of three have a deadline.
+    fn hash() -> Hash {
+        let mut hash = Hash::default();
+        for number in 0..9000 {
+            let deadline =
+                (number % 3 > 0).then_some(UnixMillis(Hash::MAX_DEADLINE.0 - number % 99));
+            let name = number.to_string().into_bytes();
+            hash.set_with_deadline(&name, &[7; 70], deadline, Settings::default().hash_limits());
+        }
+        hash
+    }
+
     #[test]
     fn a_pass_sees_all_the_memory_of_a_large_value() {
         let members = (0..30_000).map(|number| (Item::Int(number), (number % 7) as f64));
-        for value in [stream().into(), members.collect::<SortedSet>().into()] {
+        for value in [stream().into(), hash().into(), members.collect::<SortedSet>().into()] {
             let store = Store::new();
             let entry = Entry::with_object(b"a", value, None);
             let bytes = entry.memory_bytes();
@@ -166,6 +178,7 @@ mod tests {
         let members = (0..3000).map(|number| (Item::Int(number), (number % 7) as f64));
         db.set_collection(b"a", members.collect::<SortedSet>(), Event::UNANNOUNCED);
         db.set_collection(b"{a}stream", stream(), Event::UNANNOUNCED);
+        db.set_collection(b"{a}hash", hash(), Event::UNANNOUNCED);
         let view = db.table().clone();
         drop(db);
         let describe = |entry: &Entry| {

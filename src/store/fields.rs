@@ -22,21 +22,22 @@ impl SlotGuard<'_> {
     /// Looks up a hash as `read_as` does, and returns it without its expired fields.
     #[inline]
     pub fn read_hash(&self, key: &[u8]) -> Result<Option<Cow<'_, Hash>>, WrongType> {
-        Ok(self.read_as(key)?.map(|hash| self.live_fields(hash)))
+        Ok(self.read_as(key)?.and_then(|hash| self.live_fields(hash)))
     }
 
     /// Looks up a hash as `peek_as` does, and returns it without its expired fields.
     pub fn peek_hash(&self, key: &[u8]) -> Result<Option<Cow<'_, Hash>>, WrongType> {
-        Ok(self.peek_as(key)?.map(|hash| self.live_fields(hash)))
+        Ok(self.peek_as(key)?.and_then(|hash| self.live_fields(hash)))
     }
 
-    /// Returns a hash without its expired fields.
+    /// Returns a hash without its expired fields, or `None` if it has no others. That can be so for
+    /// a copy of another node's key.
     #[inline]
-    fn live_fields<'h>(&self, hash: &'h Hash) -> Cow<'h, Hash> {
+    fn live_fields<'h>(&self, hash: &'h Hash) -> Option<Cow<'h, Hash>> {
         if self.is_replaying || !hash.has_deadlines() {
-            return Cow::Borrowed(hash);
+            return Some(Cow::Borrowed(hash));
         }
-        hash.live_at(self.now())
+        Some(hash.live_at(self.now())).filter(|live| live.len() > 0)
     }
 
     /// Does what `edit` does, for a hash. `change` may use only the fields in `names`, of which

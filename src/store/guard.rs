@@ -212,8 +212,9 @@ impl<'s> SlotGuard<'s> {
         deadline <= self.now && !self.is_replaying
     }
 
+    /// Returns whether an entry's deadline has passed, or those of all its fields.
     #[inline]
-    pub(super) fn has_expired(&self, entry: &Entry) -> bool {
+    pub fn has_expired(&self, entry: &Entry) -> bool {
         entry.is_expired(self.now) && !self.is_replaying
     }
 

@@ -5,13 +5,19 @@ use crate::support::{Node, ServerBinary};
 
 const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
 
+/// Returns all the writes that a peer can take part in.
+fn writes_for<'a>(peer: &str, primary: &'a Node, neighbour: &'a Node) -> Writes<'a> {
+    let writes = Writes::new(primary, neighbour);
+    if peer == "redis7" { writes.for_redis_7() } else { writes }
+}
+
 fn peer_follows_evenkeel(peer: &str) {
     let primary = Node::solo_with(QUICK_SYNC);
     let replica = ServerBinary::peer(peer).start(&[]);
     replica.replicate(&primary);
     // Its payloads are too new for Redis.
     let neighbour = ServerBinary::peer("valkey9").solo(&[]);
-    Writes::new(&primary, &neighbour).with_arbitrary_results().run(|context| {
+    writes_for(peer, &primary, &neighbour).with_arbitrary_results().run(|context| {
         let contents = Contents::of_shard(&primary, &[&replica]);
         assert!(!replica.log().contains("CRITICAL"), "a command failed, after {context}");
         contents[1].assert_equals(&contents[0], context);
@@ -22,15 +28,15 @@ fn peer_follows_evenkeel(peer: &str) {
 /// Checks that an Evenkeel replica stays equal to a peer. A peer does not replicate all that
 /// happens to a group, such as a second delivery, so groups are compared with those of a replica of
 /// its own make.
-fn evenkeel_follows_peer(peer: &str) {
-    let peer = ServerBinary::peer(peer);
+fn evenkeel_follows_peer(name: &str) {
+    let peer = ServerBinary::peer(name);
     let neighbour = Node::solo();
     let primary = peer.solo(QUICK_SYNC);
     let peer_replica = peer.start(&[]);
     let replica = Node::start();
     peer_replica.replicate(&primary);
     replica.replicate(&primary);
-    Writes::new(&primary, &neighbour).run(|context| {
+    writes_for(name, &primary, &neighbour).run(|context| {
         let contents = Contents::of_shard(&primary, &[&peer_replica, &replica]);
         contents[2].without_groups().assert_equals(&contents[0].without_groups(), context);
         contents[2].assert_equals(&contents[1], context);

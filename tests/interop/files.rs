@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::payloads::{VALUES, build, build_stream, fingerprint};
 use crate::support::streams::write_random_streams;
 use crate::support::writes::Contents;
-use crate::support::{Client, Node, ServerBinary, assert_contains};
+use crate::support::{Client, Node, ServerBinary};
 
 const LIBRARY: &str = "#!lua name=lib#\nredis.register_function('f#', function() return # end)";
 

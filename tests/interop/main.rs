@@ -13,6 +13,7 @@ mod config_files;
 mod dashboard_page;
 mod every_write;
 mod failover;
+mod field_deadlines;
 mod files;
 mod functions;
 mod huge_pages;

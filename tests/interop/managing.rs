@@ -103,8 +103,7 @@ fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
     let cluster = pair("redis8", &ServerBinary::evenkeel());
     let source = &cluster[0];
     let target = &cluster[1];
-    source.check("HSET b f 1", ":1");
-    source.check("HEXPIRE b 1000 FIELDS 1 f", "[:1]");
+    source.check("ARSET b 0 element", ":1");
     let args = format!("move {source} --slots 3300 --to {target} --yes");
     let failure = admin::run(&args, 5);
     assert_contains(&failure, &format!("left no slot open; {source} still owns slot 3300"));

@@ -109,7 +109,7 @@ pub(super) fn finish_restore(
         check_vacant(db, key, options.replace)?;
         let deadline = parse_deadline(args, &options, db.now())?;
         let mut entry = decoded?;
-        if deadline.is_some_and(|deadline| db.is_past(deadline)) {
+        if deadline.is_some_and(|deadline| db.is_past(deadline)) || db.has_expired(&entry) {
             db.delete(key);
             db.propagate(|| cmd!["UNLINK", key]);
             return Ok(());

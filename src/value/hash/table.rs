@@ -210,8 +210,12 @@ impl FieldTable {
             }
             return self.index.is_some().then_some(cursor.next_part());
         }
-        let tree = Arc::get_mut(&mut self.index.as_mut()?.tree)?;
+        let shared = &mut self.index.as_mut()?.tree;
         let rank = cursor.position as usize;
+        if rank == 0 {
+            defragger.visit(shared);
+        }
+        let tree = Arc::get_mut(shared)?;
         let end = tree.relocate(rank, defragger)?;
         let moving: Vec<_> = tree
             .range(rank..end, false)

@@ -46,7 +46,10 @@ fn contents(entry: &Entry) -> Vec<Vec<u8>> {
         parts
     };
     if let Some(hash) = entry.collection::<Hash>() {
-        sorted(hash.iter().map(|(name, it)| [&*name.bytes(), &*it.bytes()].join(&b'=')).collect())
+        let fields = hash.iter_with_deadlines().map(|((name, value), deadline)| {
+            [&*name.bytes(), &*value.bytes(), format!("{deadline:?}").as_bytes()].join(&b'=')
+        });
+        sorted(fields.collect())
     } else if let Some(set) = entry.collection::<Set>() {
         sorted(set.iter().map(|it| it.bytes().to_vec()).collect())
     } else if let Some(list) = entry.collection::<List>() {

@@ -7,7 +7,7 @@ use super::node::with_nodes;
 use crate::slot::Slot;
 use crate::value::Entry;
 
-pub const KINDS: &str = "string hyperloglog hash list set integers scores places stream";
+pub const KINDS: &str = "string hyperloglog hash expiring list set integers scores places stream";
 /// The sizes of each kind of key: one element, the most that stay packed, more, and several chunks.
 const SIZES: [usize; 4] = [1, 8, 40, 600];
 
@@ -49,6 +49,8 @@ fn recipe(kind: &str, size: usize) -> Vec<String> {
         "string" => format!("APPEND {key} {n}"),
         "hyperloglog" => format!("PFADD {key} m{n}"),
         "hash" => format!("HSET {key} m{n} {n}"),
+        "expiring" if n.is_multiple_of(3) => format!("HSET {key} m{n} {n}"),
+        "expiring" => format!("HSETEX {key} PXAT 900000000000{} FIELDS 1 m{n} {n}", n % 4),
         "list" => format!("RPUSH {key} {}{}", ["m", ""][n % 2], n % 7),
         "set" => format!("SADD {key} m{n}"),
         "integers" => format!("SADD {key} {}", n * n * n),

@@ -205,7 +205,7 @@ fn expiry_is_announced_and_breaks_watches_and_caches() {
 
     expire(&mut client, "h", "c");
     expect("hexpire hexpired del");
-    client.check("DBSIZE", ":0");
+    wait_until("the key is gone", || client.run("DBSIZE").integer() == 0);
     assert_eq!(client.run("INFO stats").field("expired_keys"), "0");
 }
 

@@ -3,6 +3,7 @@
 //! Each runs with the default limits, and with small ones under which the value changes its encoding.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -175,5 +176,68 @@ fn a_sorted_set_is_a_map_in_the_order_of_its_scores() {
         };
         assert_eq!(client.run(&command), expected, "{command}");
         assert_eq!(client.run("ZRANGE k 0 -1"), array(ranked(scores)), "after {command}");
+    });
+}
+
+#[test]
+fn a_hash_with_deadlines_is_a_map_from_which_expired_fields_vanish() {
+    const FAR: i64 = 4_102_444_800_000;
+    // Each field has its value, and its deadline or -1.
+    compare(|client, hash: &mut BTreeMap<String, (i64, i64)>, rng| {
+        let field = element(rng);
+        let value = rng.i64(-1000..1000);
+        let at = FAR + rng.i64(0..4);
+        let old = hash.get(&field).copied();
+        let one = |number: i64| Reply::Array(vec![integer(number)]);
+        let (command, expected) = match rng.u8(..10) {
+            0 => {
+                hash.insert(field.clone(), (value, -1));
+                (format!("HSET k {field} {value}"), integer(old.is_none()))
+            }
+            1 => {
+                hash.entry(field.clone()).or_insert((value, at));
+                (format!("HSETEX k FNX PXAT {at} FIELDS 1 {field} {value}"), integer(old.is_none()))
+            }
+            2 => {
+                let sum = &mut hash.entry(field.clone()).or_insert((0, -1)).0;
+                *sum += value;
+                (format!("HINCRBY k {field} {value}"), integer(*sum))
+            }
+            3 => {
+                let outcome = match hash.get_mut(&field) {
+                    None => -2,
+                    Some((_, deadline)) if (0..=at).contains(deadline) => 0,
+                    Some((_, deadline)) => {
+                        *deadline = at;
+                        1
+                    }
+                };
+                (format!("HPEXPIREAT k {at} LT FIELDS 1 {field}"), one(outcome))
+            }
+            4 => {
+                hash.entry(field.clone()).and_modify(|(_, deadline)| *deadline = -1);
+                let found = bulk(old.map(|(value, _)| value));
+                (format!("HGETEX k PERSIST FIELDS 1 {field}"), Reply::Array(vec![found]))
+            }
+            5 => {
+                let found = bulk(hash.remove(&field).map(|(value, _)| value));
+                (format!("HGETDEL k FIELDS 1 {field}"), Reply::Array(vec![found]))
+            }
+            // The field expires, and is left for the next command to come across.
+            6 if rng.u8(..3) == 0 => {
+                client.check(&format!("HSETEX k PX 1 FIELDS 1 {field} {value}"), ":1");
+                std::thread::sleep(Duration::from_millis(2));
+                hash.remove(&field);
+                ("EXISTS k".into(), integer(!hash.is_empty()))
+            }
+            7 => ("HLEN k".into(), integer(hash.len())),
+            _ => {
+                let deadline = old.map_or(-2, |(_, deadline)| deadline);
+                (format!("HPEXPIRETIME k FIELDS 1 {field}"), one(deadline))
+            }
+        };
+        assert_eq!(client.run(&command), expected, "{command}");
+        let listed: BTreeSet<_> = client.run("HKEYS k").items().iter().map(Reply::text).collect();
+        assert!(listed.iter().eq(hash.keys()), "after {command}");
     });
 }

@@ -4,7 +4,8 @@ use std::io::{BufReader, Write};
 use std::net::TcpListener;
 
 use crate::support::streams::write_random_streams;
-use crate::support::{Client, Cluster, Node, Reply, assert_contains, wait_until};
+use crate::support::writes::Contents;
+use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_until};
 
 /// Returns XINFO STREAM FULL and the expiry time, without the layout of the radix tree.
 fn describe_stream(client: &mut Client, key: &str) -> Vec<String> {
@@ -37,6 +38,23 @@ fn random_streams_arrive_in_pieces_with_all_their_past() {
     assert_eq!((calls(&cluster[1], "restore"), calls(&cluster[1], "xsetid") >= 24), (0, true));
 }
 
+#[test]
+fn hashes_arrive_with_the_deadlines_of_their_fields() {
+    let cluster = Cluster::start(2);
+    let script = "for i = 1, 9000 do
+        local key = i <= 9 and '{b}small' or '{b}large'
+        redis.call('hset', key, i, i)
+        if i % 3 > 0 then redis.call('hexpireat', key, 4102444800 + i % 500, 'fields', 1, i) end
+    end";
+    cluster[0].client().call(&["EVAL", script, "1", "{b}"]);
+    cluster[0].check("EXPIRE {b}small 5000", ":1");
+    let before = Contents::of(&cluster[0]);
+    moves::begin(&cluster[0], &cluster[1]);
+    assert_eq!(moves::wait_for_end(&cluster[0]), "success");
+    Contents::of(&cluster[1]).assert_equals(&before, "the move");
+    assert!(cluster[1].info("db0").ends_with(",subexpiry=2"));
+}
+
 fn calls(node: &Node, command: &str) -> u64 {
     let stats = node.run("INFO commandstats").text();
     let start = format!("cmdstat_{command}:calls=");
@@ -59,6 +77,7 @@ fn migrate_streams_huge_values_to_a_node_its_replica_and_its_file() {
     source.check("SETRANGE {k}t 6000000 x", ":6000001");
     source.check("MSET {k}a 1 {k}b 2", "+OK");
     source.check("EXPIRE {k}h 5000", ":1");
+    source.check("HEXPIRE {k}h 4000 FIELDS 2 7 700", "[:1, :1]");
     let keys = "{k}a {k}h {k}l {k}b {k}s {k}z {k}x {k}t";
     let digests = |node: &Node| node.readonly_client().run(&format!("DEBUG DIGEST-VALUE {keys}"));
     let before = digests(&source);

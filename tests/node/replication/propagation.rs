@@ -1,7 +1,7 @@
 //! What writes leave in the change feed, as a replica shows it.
 
 use crate::support::writes::{Contents, Writes};
-use crate::support::{Node, assert_contains};
+use crate::support::{Node, assert_contains, wait_until};
 
 fn shard(replica_args: &[&str]) -> (Node, Node) {
     let primary = Node::solo();
@@ -27,7 +27,8 @@ fn random_writes_of_every_kind_leave_a_replica_equal() {
     assert_contains(&applied, "cmdstat_pexpireat:");
     let varying = "setex psetex getex expire pexpire expireat incrbyfloat hincrbyfloat spop blpop \
         brpop blmpop blmove brpoplpush bzpopmin bzpopmax bzmpop zremrangebylex georadius \
-        georadiusbymember geosearchstore geoadd zremrangebyscore xreadgroup xautoclaim migrate eval";
+        georadiusbymember geosearchstore geoadd zremrangebyscore xreadgroup xautoclaim migrate eval \
+        hexpire hpexpire hexpireat hgetex hgetdel";
     for name in varying.split(' ') {
         assert!(!applied.contains(&format!("cmdstat_{name}:")), "{name} was recorded as sent");
     }
@@ -77,4 +78,40 @@ fn a_pop_or_a_read_of_thousands_is_recorded_whole() {
     primary.check("XTRIM x MAXLEN 2500", ":2500");
     assert_eq!(primary.run("XAUTOCLAIM x g bob 0 - COUNT 4000 JUSTID")[2].items().len(), 2500);
     assert_equal(&primary, &replica, "SPOP, XREADGROUP and XAUTOCLAIM");
+}
+
+#[test]
+fn a_replica_hides_expired_fields_and_leaves_their_removal_to_the_primary() {
+    let (primary, replica) = shard(&[]);
+    primary.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
+    primary.check("HSET h live 1", ":1");
+    primary.check("HSETEX h PX 1 FIELDS 3 a 5 b 5 c 5", ":1");
+    primary.check("HSETEX gone PX 1 FIELDS 1 a 5", ":1");
+    replica.catch_up_with(&primary);
+    let mut reader = replica.readonly_client();
+    wait_until("they expire", || reader.run("EXISTS gone").integer() == 0);
+    reader.check("HGETALL h", r#"["live", "1"]"#);
+    reader.check("HLEN h", ":1");
+    reader.check("DBSIZE", ":2");
+
+    primary.check("HINCRBY h a 1", ":1");
+    primary.check("HSETNX h b 1", ":1");
+    primary.check("HSET gone b 1", ":1");
+    assert_equal(&primary, &replica, "writes to expired fields");
+    let digests = "DEBUG DIGEST-VALUE h gone";
+    assert_eq!(reader.run(digests), primary.run(digests));
+    assert_eq!(replica.info("expired_subkeys"), "0");
+}
+
+#[test]
+fn a_hash_that_is_restored_with_only_expired_fields_leaves_nothing_behind() {
+    let (primary, replica) = shard(&[]);
+    let mut client = primary.client();
+    for command in ["MULTI", "HSETEX h PX 1 FIELDS 1 a 5", "DUMP h"] {
+        client.run(command);
+    }
+    let replies = client.run("EXEC");
+    wait_until("it expires", || client.run("EXISTS h").integer() == 0);
+    assert_eq!(client.call(&[b"RESTORE", b"h".as_slice(), b"0", replies[1].bytes()]).text(), "OK");
+    assert_equal(&primary, &replica, "RESTORE");
 }

@@ -47,10 +47,11 @@ fn a_copy_of_any_type_reads_as_its_original_does() {
     let mut owner = cluster[0].client();
     let mut reader = cluster[1].client();
     let long = format!("SET b {}", "x".repeat(200_000));
-    let cases: [(&str, &[&str]); 9] = [
+    let cases: [(&str, &[&str]); 10] = [
         ("SET b text PXAT 99999999999999", &["GET @", "PEXPIRETIME @", "GETRANGE @ 1 2", "HLEN @"]),
         (&long, &["GET @", "BITCOUNT @", "DUMP @", "MGET @ @"]),
         ("HSET b f 1 g 2", &["HGETALL @", "HSCAN @ 0", "OBJECT ENCODING @"]),
+        ("HSETEX b EXAT 4102444800 FIELDS 1 f 1", &["HGETALL @", "HEXPIRETIME @ FIELDS 1 f"]),
         ("RPUSH b 3 1 2", &["LRANGE @ 0 -1", "SORT_RO @", "EXISTS @ @"]),
         ("SADD b 1 2", &["SMEMBERS @", "SINTER @ @"]),
         ("GEOADD b 1 2 here", &["ZRANGE @ 0 -1 WITHSCORES", "GEOPOS @ here"]),
@@ -68,6 +69,23 @@ fn a_copy_of_any_type_reads_as_its_original_does() {
         reader.check("DBSIZE", ":0");
         reader.check("SCAN 0 COUNT 100000", r#"["0", []]"#);
     }
+}
+
+#[test]
+fn a_copy_serves_no_field_that_has_expired() {
+    let cluster = Cluster::start(2);
+    let name = names(&cluster[0], "b").remove(0);
+    let mut owner = cluster[0].client();
+    let mut reader = cluster[1].client();
+    // Nothing then recalls the lease.
+    owner.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
+    owner.check("HSET b live 1", ":1");
+    owner.check("HSETEX b PX 300 FIELDS 1 brief 1", ":1");
+    wait_until("it expires", || {
+        read(&mut reader, &format!("HLEN {name}"));
+        owner.run("HLEN b").integer() == 1
+    });
+    check(&mut reader, &format!("HGETALL {name}"), r#"["live", "1"]"#);
 }
 
 #[test]

@@ -31,8 +31,12 @@ impl Contents {
         let mut parts = BTreeMap::new();
         for key in client.run("KEYS *").items().iter().map(Reply::text) {
             let deadline = client.call(&["PEXPIRETIME", &key]);
-            parts.insert(format!("deadline of {key:?}"), deadline.to_string());
             let kind = client.call(&["TYPE", &key]).text();
+            // A peer lists a hash whose fields have all expired, until it has removed them.
+            if kind == "hash" && client.call(&["HKEYS", &key]).items().is_empty() {
+                continue;
+            }
+            parts.insert(format!("deadline of {key:?}"), deadline.to_string());
             if kind != "stream" {
                 parts.insert(format!("{kind} {key:?}"), value(&mut client, &kind, &key));
             } else if let info @ Reply::Array(_) =
@@ -73,9 +77,7 @@ fn value(client: &mut Client, kind: &str, key: &str) -> String {
     match kind {
         "list" => client.call(&["LRANGE", key, "0", "-1"]).to_string(),
         "set" => sorted(client.call(&["SMEMBERS", key]).items(), Reply::to_string),
-        "hash" => sorted(client.call(&["HGETALL", key]).items().chunks(2), |field| {
-            format!("{} {}", field[0], field[1])
-        }),
+        "hash" => hash(client, key),
         // Servers differ in how they print a score, and in when a zero keeps its sign.
         "zset" => {
             let members = client.call(&["ZRANGE", key, "0", "-1", "WITHSCORES"]);
@@ -85,6 +87,23 @@ fn value(client: &mut Client, kind: &str, key: &str) -> String {
         }
         _ => client.call(&["GET", key]).to_string(),
     }
+}
+
+/// Describes a hash's fields, with their values and deadlines.
+fn hash(client: &mut Client, key: &str) -> String {
+    let all = client.call(&["HGETALL", key]);
+    let count = (all.items().len() / 2).to_string();
+    let mut request = Vec::from(["HPEXPIRETIME", key, "FIELDS", &count].map(str::as_bytes));
+    request.extend(all.items().iter().step_by(2).map(Reply::bytes));
+    let deadlines = match client.call(&request) {
+        Reply::Array(deadlines) => deadlines,
+        // Redis 7.0 has none.
+        _ => Vec::new(),
+    };
+    sorted(all.items().chunks(2).enumerate(), |(index, field)| {
+        let deadline = deadlines.get(index).map_or(-1, Reply::integer);
+        format!("{} {} {deadline}", field[0], field[1])
+    })
 }
 
 /// Describes a consumer group, except for when each consumer was last seen, which no server

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 pub use self::contents::Contents;
 pub use self::repeatable::Repeatable;
-use self::templates::{ARBITRARY, BLOCKING, PLAIN, TYPES, WORDS};
+use self::templates::{ARBITRARY, BLOCKING, FIELD_DEADLINES, PLAIN, TYPES, WORDS};
 use super::template::Generator;
 use super::{Client, Node, Reply, wait_until};
 
@@ -47,7 +47,7 @@ impl<'a> Writes<'a> {
             node,
             client: node.client(),
             neighbour,
-            templates: PLAIN.into(),
+            templates: [PLAIN, FIELD_DEADLINES].concat(),
             generator,
             succeeded,
             entries_added: 0,
@@ -57,6 +57,14 @@ impl<'a> Writes<'a> {
     /// Adds the commands that a peer could not be trusted to repeat as they were sent.
     pub fn with_arbitrary_results(mut self) -> Writes<'a> {
         self.templates.extend(ARBITRARY);
+        self
+    }
+
+    /// Leaves out the commands that Redis 7.0 lacks.
+    pub fn for_redis_7(mut self) -> Writes<'a> {
+        self.templates.retain(|template| !FIELD_DEADLINES.contains(template));
+        let words = FIELD_DEADLINES.iter().flat_map(|template| template.split(' '));
+        self.succeeded.extend(words.map(str::to_lowercase));
         self
     }
 

@@ -118,6 +118,16 @@ pub const PLAIN: &[&str] = &[
     "XAUTOCLAIM $stream $group $consumer < 0 | 0 | 5 > < - | $id > [ COUNT $count ] [ JUSTID ]",
 ];
 
+/// The writes that concern the deadlines of a hash's fields, which Redis 7.0 lacks.
+pub const FIELD_DEADLINES: &[&str] = &[
+    "< HEXPIRE $hash < $seconds | 0 > | HPEXPIRE $hash $millis > [ NX | XX | GT | LT ] FIELDS 3 $item $item $item",
+    "< HEXPIREAT $hash $unix-seconds | HPEXPIREAT $hash $unix-millis > [ NX | XX | GT | LT ] FIELDS 2 $item $item",
+    "< HPERSIST | HGETDEL > $hash FIELDS 2 $item $item",
+    "HGETEX $hash [ EX $seconds | PX $millis | PXAT $unix-millis | PERSIST ] FIELDS 2 $item $item",
+    "HSETEX $hash [ FNX | FXX ] [ EX $seconds | PX $millis | PXAT $unix-millis | KEEPTTL ] FIELDS 2 $item $item $item $item",
+    "HSETEX $hash PX $millis FIELDS 3 $item $item $item $item $item $item",
+];
+
 pub const BLOCKING: &[&str] = &[
     "!< BLPOP | BRPOP > $list [ $list ] 0",
     "!BLMPOP 0 2 $list $list $end [ COUNT 2 ]",
