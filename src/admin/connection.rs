@@ -14,7 +14,7 @@ use super::{Error, Result, fail};
 use crate::net::client::{PeerClient, needs_no_password};
 use crate::net::tls::Stream;
 use crate::net::{ReplyError, RespValue};
-use crate::slot::{Slot, SlotSet};
+use crate::slot::SlotSet;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a node may take to start listening, or to reply.
@@ -30,6 +30,8 @@ pub struct Connection {
     pub login: Vec<String>,
     /// How many requests have been sent.
     pub sent: u64,
+    /// The number of the selected database.
+    pub(super) database: u64,
     access: Access,
     resp: PeerClient,
     /// The error that broke the connection, if any.
@@ -66,6 +68,7 @@ impl Connection {
             address,
             login: Vec::new(),
             sent: 0,
+            database: 0,
             access: access.clone(),
             resp: PeerClient::new(stream, TIMEOUT),
             broken_by: None,
@@ -168,14 +171,6 @@ impl Connection {
         let error = Error::Unreachable(format!("no reply from {}: {cause}", self.address));
         self.broken_by = Some(error.clone());
         Err(error)
-    }
-
-    /// Returns the number of keys in each of the slots.
-    pub async fn count_keys(&mut self, slots: &SlotSet) -> Result<Vec<(Slot, u64)>> {
-        let counts = self.for_slots("COUNTKEYSINSLOT", slots, &[]).await?;
-        let counts: Option<Vec<_>> = counts.iter().map(RespValue::number).collect();
-        let Some(counts) = counts else { fail!("cannot read the key counts of {}", self.address) };
-        Ok(slots.iter().zip(counts).collect())
     }
 
     /// Returns a setting's value, or `None` if the node does not tell it.

@@ -10,6 +10,7 @@ mod change;
 mod cli;
 mod connection;
 mod dashboard;
+mod databases;
 mod demo;
 mod host_names;
 mod local_nodes;

@@ -13,7 +13,7 @@ use crate::net::RespValue;
 use crate::skew::diagnosis::{self, Cause, TopRows, diagnose};
 use crate::skew::plan::{Dimension, Layout, plan};
 use crate::skew::{Measure, Row, Subject};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 
 /// How many keys and tags are fetched from each node, by each measure.
 const ROWS_PER_NODE: usize = 200;
@@ -269,6 +269,7 @@ pub fn parse_row(subject: Subject, map: &RespValue) -> Option<Row> {
     let name = map.get(subject.name_field()?).bytes();
     let slot = Slot::new(map.get("slot").number()?)?;
     let mut row = Row::new(&name, slot);
+    row.database = Database::new(map.get("db").number().unwrap_or(0))?;
     if subject == Subject::BigKeys {
         row.type_name = Some(map.get("type").text().into());
     }

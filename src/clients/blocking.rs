@@ -17,7 +17,7 @@ use super::client::{BlockedGuard, Client};
 use crate::config::SharedSettings;
 use crate::observe::{Call, CallCounts, Stats};
 use crate::resp::{CommandSpec, Error, OwnedArgs, Protocol, Reply, Result, WaitReason};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{Store, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
 use crate::value::Collection;
@@ -91,6 +91,7 @@ pub struct Blocked {
 /// its wait.
 pub struct BlockedRequest {
     pub client: Arc<Client>,
+    pub database: Database,
     pub command: &'static CommandSpec,
     pub args: OwnedArgs,
     pub protocol: Protocol,
@@ -201,6 +202,7 @@ impl Blocked {
             Ok(db) => db,
             Err(busy) => return Some(busy.reason),
         };
+        db.database = self.request.database;
         let held_up = if self.is_waiting() { waiter.recheck(&mut db) } else { None };
         db.commit();
         let mut state = self.state.lock();

@@ -17,6 +17,7 @@ use crate::acl::{User, UserHandle};
 use crate::net::{SocketAddress, arrival};
 use crate::observe::LoggedCaller;
 use crate::resp::{Error, Protocol};
+use crate::slot::Database;
 use crate::util::time::UnixMillis;
 
 /// The number that CLIENT ID returns. It is never reused.
@@ -115,6 +116,7 @@ pub struct Details {
     /// The numbers of its subscriptions to channels, to patterns and to shard channels.
     pub subscriptions: [usize; 3],
     pub monitoring: bool,
+    pub database: Database,
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
@@ -410,6 +412,7 @@ impl Client {
         let Details { name, library_name, library_version, watched_keys, .. } = &*details;
         let (queued, queued_bytes) =
             details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
+        let database = details.database;
         let [sub, psub, ssub] = details.subscriptions;
         let input = self.input_bytes.load(Ordering::Relaxed);
         let output = self.reply_bytes();
@@ -417,7 +420,7 @@ impl Client {
         let command = details.last_command.unwrap_or("NULL");
         format!(
             "id={id} addr={address} laddr={local_address} fd={fd} name={name} age={age} idle={idle} \
-             flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} watch={watched_keys} qbuf={input} \
+             flags={flags} db={database} sub={sub} psub={psub} ssub={ssub} multi={queued} watch={watched_keys} qbuf={input} \
              qbuf-free=0 argv-mem=0 multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r \
              cmd={command} user={user} redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",
             details.protocol as u8,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::client::Client;
 use crate::resp::{Args, Limits, QueryBuffer, shown};
-use crate::slot::SlotSet;
+use crate::slot::{Database, SlotSet};
 
 /// The limits on replayed input. Whatever was accepted once is accepted again.
 pub const REPLAY_LIMITS: Limits = Limits { argument_bytes: 3 << 30, buffered_bytes: usize::MAX };
@@ -22,8 +22,11 @@ pub trait Executor {
     fn publish_stats(&mut self);
     /// Applies a command, or queues it if it is part of a transaction.
     fn apply(&mut self, args: Args<'_>) -> Result<(), ReplayError>;
-    /// Applies a single write that may touch only `slots`.
+    /// Applies a SELECT, or a single write that may touch only `slots`.
     fn apply_within(&mut self, args: Args<'_>, slots: &SlotSet) -> Result<(), ReplayError>;
+    /// Returns the database of the next command. A SELECT in a transaction counts only after EXEC.
+    fn database(&self) -> Database;
+    fn select(&mut self, database: Database);
     /// Returns whether a MULTI still lacks its EXEC. Nothing of it has been applied.
     fn is_in_transaction(&self) -> bool;
 }

@@ -60,8 +60,10 @@ impl Monitors {
         } else {
             session.client.address.to_string()
         };
+        let database = session.modes.database;
         let mut line =
-            format!("+{}.{:06} [0 {origin}]", now.as_secs(), now.subsec_micros()).into_bytes();
+            format!("+{}.{:06} [{database} {origin}]", now.as_secs(), now.subsec_micros())
+                .into_bytes();
         for arg in call.redacted_args() {
             line.extend_from_slice(b" \"");
             for &byte in arg.pieces().flatten() {

@@ -20,6 +20,7 @@ use crate::config::{Settings, SharedSettings};
 use crate::net::Transport;
 use crate::observe::{CallCounts, CallSampler, Counter, Counts, Stats};
 use crate::resp::{CommandSpec, Error, Flags, Limits, Protocol};
+use crate::slot::Database;
 use crate::store::{Lookups, SlotGuard, Store, Ticket, Version, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
 
@@ -42,9 +43,13 @@ pub struct Session {
     pub stats: SessionStats,
 }
 
-/// The switches that a client sets with ASKING, READONLY and CLIENT.
+/// The switches that a client sets with SELECT, ASKING, READONLY and CLIENT.
 #[derive(Default)]
 pub struct Modes {
+    pub database: Database,
+    /// Whether the client has shown that it knows of databases in a cluster: by SELECT, or by
+    /// asking for `cluster-databases`, as valkey-cli does.
+    pub knows_databases: bool,
     pub asking: bool,
     pub readonly: bool,
     pub no_touch: bool,
@@ -208,6 +213,7 @@ impl Session {
         details.monitoring = self.pushes.is_monitor;
         details.transaction = self.multi.transaction.as_ref().map(Transaction::size);
         details.watched_keys = self.multi.watched.len();
+        details.database = self.modes.database;
         details.readonly = self.modes.readonly;
         details.no_touch = self.modes.no_touch;
         details.no_evict = self.modes.no_evict;

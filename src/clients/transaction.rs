@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::resp::{Args, CommandSpec, Error, Flags, Group, OwnedArgs};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{Locks, Watch};
 
 /// A connection's state of MULTI and WATCH.
@@ -13,7 +13,7 @@ pub struct Multi {
     pub transaction: Option<Transaction>,
     /// The flag that the store sets when a watched key changes.
     pub watch: Arc<Watch>,
-    pub watched: Vec<(Slot, Box<[u8]>)>,
+    pub watched: Vec<(Slot, Database, Box<[u8]>)>,
 }
 
 /// The commands that MULTI has queued.
@@ -54,9 +54,9 @@ impl Multi {
             return;
         }
         let watch = std::mem::take(&mut self.watch);
-        for (slot, key) in self.watched.drain(..) {
+        for (slot, database, key) in self.watched.drain(..) {
             let watch = watch.clone();
-            locks.clean_up(slot, move |db| db.unwatch(&key, &watch));
+            locks.clean_up(slot, move |db| db.unwatch(database, &key, &watch));
         }
     }
 }
@@ -69,6 +69,11 @@ impl Transaction {
     /// Returns whether any queued command belongs to the scripting group.
     pub fn has_script(&self) -> bool {
         self.queued.iter().any(|(command, _)| command.group == Group::Scripting)
+    }
+
+    /// Returns whether any queued command may use another database than the connection's.
+    pub fn may_leave_database(&self) -> bool {
+        self.queued.iter().any(|(command, args)| command.may_leave_database(args.args()))
     }
 
     /// Queues a command, and returns the memory that the transaction now takes.

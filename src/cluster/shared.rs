@@ -355,7 +355,7 @@ mod tests {
 
         let mut applied = RespBuf::default();
         applied.push_command(&cmd!["SET", "k", "v"]);
-        store.feed.relay(&applied);
+        store.feed.relay(&applied, crate::slot::Database::ZERO);
         assert_eq!(cluster.change(|machine| machine.me().replication_offset), applied.len());
     }
 }

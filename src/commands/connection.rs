@@ -17,9 +17,7 @@ pub fn commands() -> Vec<Command> {
             .tips("request_policy:all_shards response_policy:all_succeeded")
             .doc("[message]", "Returns PONG, or the message."),
         Command::on_node("echo", 2, echo).flags(anytime).doc("message", "Returns the message."),
-        Command::on_node("select", 2, select)
-            .flags(anytime | Flags::SELECTS_DB)
-            .doc("database", "Selects database 0, the only one."),
+        super::keys::databases::select_command(),
         Command::on_node("hello", -1, hello).flags(basic).doc(
             "[version [AUTH username password] [SETNAME name]]",
             "Chooses the protocol and describes the node.",
@@ -78,15 +76,6 @@ fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
 /// ECHO message
 fn echo(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.reply.bulk_paged(args.paged(1));
-    Ok(())
-}
-
-/// SELECT database
-fn select(ctx: &mut NodeCtx, args: Args) -> Result {
-    if args.integer(1)? != 0 {
-        return Err(Error::new("SELECT is not allowed in cluster mode"));
-    }
-    ctx.reply.ok();
     Ok(())
 }
 

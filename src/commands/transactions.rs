@@ -54,7 +54,7 @@ fn watch(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     for key in args.from(1).iter() {
         if ctx.locks.with(slot, |db| db.watch(key, &ctx.session.multi.watch)) {
-            ctx.session.multi.watched.push((slot, key.into()));
+            ctx.session.multi.watched.push((slot, ctx.session.modes.database, key.into()));
         }
     }
     ctx.reply.ok();

@@ -51,6 +51,8 @@ pub struct RdbOptions {
     /// Decides whether keys are written with their idle times, their LFU counters or neither.
     pub maxmemory_policy: Policy,
     pub lfu_decay_minutes: u32,
+    /// The number of databases. Keys in any further one are refused.
+    pub databases: usize,
     /// Decides the encodings of the collections that are read.
     pub limits: EncodingLimits,
 }
@@ -111,6 +113,7 @@ impl Settings {
             compression: self.rdbcompression,
             maxmemory_policy: self.maxmemory_policy,
             lfu_decay_minutes: self.lfu_decay_time,
+            databases: self.cluster_databases,
             limits: self.encoding_limits(),
         }
     }

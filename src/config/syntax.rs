@@ -337,16 +337,3 @@ impl<T: PartialEq, S: Syntax<T>> Syntax<()> for Only<S, T> {
         self.syntax.is_list()
     }
 }
-
-/// The syntax of `databases`. Like Redis in cluster mode, it accepts any count, and there is one.
-pub struct OneDatabase;
-
-impl Syntax<()> for OneDatabase {
-    fn parse(&self, text: &str) -> Result<(), String> {
-        Integer(1..=i32::MAX.into()).parse(text).map(|_: i32| ())
-    }
-
-    fn show(&self, (): &()) -> String {
-        "1".into()
-    }
-}

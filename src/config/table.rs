@@ -24,6 +24,7 @@ use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
 use super::tls::ClientCertificates;
+use crate::slot::Database;
 
 settings! {
     /// The port for clients without TLS. 0 means none.
@@ -216,6 +217,9 @@ settings! {
     /// that has none.
     "cluster-migration-barrier" => cluster_migration_barrier: usize, Live, "1",
         Integer(0..=i32::MAX as i64);
+    /// The number of databases that SELECT can choose from. Those without keys cost nothing.
+    "cluster-databases" => cluster_databases: usize, AtStart, "16",
+        Integer(1..=Database::MAX_COUNT as i64);
     /// The most bytes per second that each whole-slot move sends. 0 means no limit.
     "slot-migration-max-bandwidth" => slot_migration_max_bandwidth: usize, Live, "0", SIZE;
     /// The IP address, or the host name of up to 45 characters, that clients and other nodes are
@@ -444,8 +448,6 @@ settings! {
     /// About how many elements of a large value defragmentation visits each time that it locks the
     /// value's slot.
     "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: usize, Live, "1000", Integer(1..=i64::MAX);
-    /// The number of databases, which is always 1 as in Redis Cluster, whatever number is given.
-    "databases" => databases: (), AtStart, "1", OneDatabase;
 }
 
 const PORT: Integer = Integer(0..=65_535);

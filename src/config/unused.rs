@@ -62,8 +62,8 @@ pub static GROUPS: &[Group] = &[
     ]),
     refused("certificates are reloaded only by CONFIG SET", &[(&["tls-auto-reload-interval"], "0", Number)]),
     refused("a node has no RDMA", &[(&["rdma-port"], "0", Number)]),
-    refused("a cluster has one database", &[(&["cluster-databases"], "1", Number)]),
 
+    ignored("cluster-databases sets the number of databases", &[(&["databases"], "16", Number)]),
     ignored("a node has neither Multipath TCP nor RDMA", &[
         (&["mptcp"], "no", Flag),
         (&["repl-mptcp"], "no", Flag),

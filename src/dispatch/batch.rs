@@ -5,7 +5,7 @@ use arrayvec::ArrayVec;
 
 use crate::node::Node;
 use crate::resp::{Args, CommandSpec, Flags, Group, QueryBuffer};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{PrefetchHints, PrefetchIntent, lease};
 use crate::value::hash_key;
 
@@ -25,7 +25,7 @@ pub struct Lookup {
 pub type Batch = ArrayVec<Lookup, BATCH_SIZE>;
 
 /// Fills `batch` from the front of `query_buffer`, with at least one request if any is waiting.
-pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
+pub fn prepare(node: &Node, database: Database, query_buffer: &QueryBuffer, batch: &mut Batch) {
     let mut hints = PrefetchHints::default();
     let mut previous = None;
     batch.clear();
@@ -37,7 +37,7 @@ pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
         batch.push(Lookup { command, slot });
     }
     if hints.len() > 1 {
-        hints.prefetch(&node.store);
+        hints.prefetch(&node.store, database);
     }
 }
 

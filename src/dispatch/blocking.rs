@@ -17,6 +17,7 @@ use crate::config::Settings;
 use crate::node::Node;
 use crate::observe::Call;
 use crate::resp::{Error, Flags, Protocol, Reply, Result, WaitReason};
+use crate::slot::Database;
 use crate::store::{Offer, SlotGuard, Waiter};
 use crate::util::time::UnixMillis;
 
@@ -60,6 +61,7 @@ fn start(
     }
     let request = BlockedRequest {
         client: session.client.clone(),
+        database: db.database,
         command,
         args: args.to_owned(),
         protocol,
@@ -82,6 +84,10 @@ fn start(
 }
 
 impl Waiter for BlockedCall {
+    fn database(&self) -> Database {
+        self.blocked.request.database
+    }
+
     fn keys(&self) -> Vec<&[u8]> {
         self.blocked.keys()
     }

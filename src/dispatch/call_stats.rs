@@ -79,7 +79,8 @@ pub fn measure(
     if session.settings.skew_tracking
         && let Some(sampling) = &mut session.stats.sampling
     {
-        sampling.offer(&call, nanos, reply_bytes, session.request.in_script);
+        let database = session.modes.database;
+        sampling.offer(&call, database, nanos, reply_bytes, session.request.in_script);
     }
     // A call that has blocked is counted when its wait ends.
     if session.wait.blocked().is_none() {

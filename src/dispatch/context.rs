@@ -48,6 +48,7 @@ impl<'a, 's> NodeCtx<'a, 's> {
         reply: &'a mut Reply,
         command: &'static CommandSpec,
     ) -> Self {
+        locks.database = session.modes.database;
         NodeCtx {
             dispatcher,
             node: &dispatcher.node,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::resp::{Error, Result, WaitReason, shown};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::SlotGuard;
 use crate::store::lease::{self, CopyLookup};
 use crate::util::time::Moment;
@@ -32,6 +32,7 @@ pub fn load<'k>(
     // The loop goes on past a pending lease, so that all the leases are requested at once.
     for key in keys {
         let Some(original) = db.original_of(key) else { continue };
+        check_database(db.database)?;
         let now = Moment::now();
         let began = lease_wait_since.unwrap_or(now);
         match db.pin_copy(original, began, now) {
@@ -65,6 +66,14 @@ pub fn refuse_own_writes<'k>(
         return Err(Error::new(
             "A transaction or script that may write the original cannot read its copy",
         ));
+    }
+    Ok(())
+}
+
+/// Fails outside database 0, the only one whose keys have copies.
+pub fn check_database(database: Database) -> Result {
+    if database != Database::ZERO {
+        return Err(Error::new("Only the keys of database 0 have copies"));
     }
     Ok(())
 }

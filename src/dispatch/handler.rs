@@ -52,7 +52,7 @@ impl SlotSize {
     #[inline]
     fn of(db: &SlotGuard<'_>) -> SlotSize {
         SlotSize {
-            bytes: db.table().memory_bytes(),
+            bytes: db.tables().memory_bytes(),
             total_cow_bytes: db.store().total_cow_bytes(db.slot()),
         }
     }

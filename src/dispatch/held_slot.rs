@@ -35,7 +35,9 @@ impl<'s> HeldSlot<'s> {
             store.try_lock_in_place(&mut self.guard, slot, session.request.now)?;
             self.locked_at = session.request.ticks;
         }
-        Ok(self.guard.as_mut().expect("the slot is locked"))
+        let db = self.guard.as_mut().expect("the slot is locked");
+        db.database = session.modes.database;
+        Ok(db)
     }
 
     /// Commits what a request has changed. It then unlocks the slot, unless the `next` request

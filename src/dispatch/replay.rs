@@ -22,9 +22,10 @@ use super::slow::is_large_request;
 use crate::acl::Login;
 use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
 use crate::config::Settings;
-use crate::resp::{Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply};
-use crate::slot::{Slot, SlotSet};
+use crate::resp::{Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply, shown};
+use crate::slot::{Database, Slot, SlotSet};
 use crate::store::{KeyLock, LockBusy, Locks, NodeState, Store};
+use crate::util::number::parse_integer;
 use crate::util::time::Ticks;
 
 /// The [`Executor`] of replayed writes. It is like a connection without a socket, whose replies are
@@ -40,7 +41,7 @@ pub struct Replayer {
 impl Executor for Replayer {
     fn begin_batch(&mut self, requests: &QueryBuffer) -> usize {
         let mut batch = Batch::new();
-        batch::prepare(&self.dispatcher.node, requests, &mut batch);
+        batch::prepare(&self.dispatcher.node, self.database(), requests, &mut batch);
         self.session.refresh();
         self.session.request.ticks = Ticks::now();
         batch.len()
@@ -63,13 +64,25 @@ impl Executor for Replayer {
             return refuse("wrong number of arguments");
         }
 
-        // PING, SELECT, MULTI and EXEC belong to the stream, and their handlers do not run.
+        // PING, MULTI and EXEC belong to the stream, and their handlers do not run.
         let flags = command.flags;
         if flags.contains(Flags::KEEPALIVE) {
             return Ok(());
         }
         if flags.contains(Flags::SELECTS_DB) {
-            return if &args[1] == b"0" { Ok(()) } else { refuse("a cluster has only database 0") };
+            let count = self.session.settings.cluster_databases;
+            let Some(database) = parse_integer(&args[1]).and_then(|it| Database::among(count, it))
+            else {
+                let number = shown(&args[1]);
+                let why =
+                    format!("there is no database {number}: raise cluster-databases on every node");
+                return Err(ReplayError::new(args, &why));
+            };
+            match &mut self.transaction {
+                Some(queued) => queued.push((command, args.to_owned())),
+                None => self.select(database),
+            }
+            return Ok(());
         }
         if flags.contains(Flags::BEGINS_TRANSACTION) && self.transaction.is_none() {
             self.transaction = Some(Vec::new());
@@ -103,11 +116,20 @@ impl Executor for Replayer {
         if let Some(command) = self.dispatcher.node.commands.find(args)
             && command.accepts(args.len())
             && command.group != Group::Scripting
-            && command.first_slot(args).is_some_and(|slot| slots.contains(slot))
+            && (command.flags.contains(Flags::SELECTS_DB)
+                || command.first_slot(args).is_some_and(|slot| slots.contains(slot)))
         {
             return self.apply(args);
         }
         Err(ReplayError::new(args, "it is no write to a slot that is being moved"))
+    }
+
+    fn database(&self) -> Database {
+        self.session.modes.database
+    }
+
+    fn select(&mut self, database: Database) {
+        self.session.modes.database = database;
     }
 
     fn is_in_transaction(&self) -> bool {
@@ -201,7 +223,8 @@ fn try_lock(
     locks: &mut Locks<'_>,
     calls: &[(&'static CommandSpec, Args<'_>)],
 ) -> Result<(), LockBusy> {
-    let mut slots = calls.iter().map(|(command, args)| command.first_slot(*args));
+    let writes = calls.iter().filter(|(command, _)| !command.flags.contains(Flags::SELECTS_DB));
+    let mut slots = writes.map(|(command, args)| command.first_slot(*args));
     if let Some(Some(first)) = slots.next()
         && slots.all(|slot| slot == Some(first))
     {

@@ -96,7 +96,7 @@ impl Dispatcher {
             if requests.request_count() == 0 {
                 return Flow::Drained;
             }
-            batch::prepare(&self.node, requests, &mut batch);
+            batch::prepare(&self.node, session.modes.database, requests, &mut batch);
             session.refresh();
             if session.settings.appendonly {
                 for lookup in &batch {

@@ -28,6 +28,7 @@ impl NodeCtx<'_, '_> {
             return Ok(());
         }
         let mark = self.reply.mark();
+        let database = self.session.modes.database;
         self.locks.start_undo_log();
         self.session.request.attempt = Some(Box::default());
         work(self);
@@ -35,6 +36,7 @@ impl NodeCtx<'_, '_> {
         if let Some(failure) = attempt.and_then(|attempt| attempt.failure.take()) {
             self.session.request.attempt = None;
             self.locks.undo_changes();
+            self.session.modes.database = database;
             self.reply.rewind(mark);
             return Err(failure);
         }

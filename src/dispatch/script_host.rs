@@ -17,7 +17,7 @@ use crate::node::Node;
 use crate::observe::Call;
 use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result};
 use crate::scripting::{Fate, Host, Invocation, LongRun, Reservation, ScriptFlags};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{LockBusy, LockHolder, Locks, NodeState, Route, SlotGuard, Version, lease};
 use crate::util::time::Ticks;
 use crate::util::worker::release_worker;
@@ -93,6 +93,9 @@ struct ScriptHost<'a, 's> {
     locks: &'a mut Locks<'s>,
     /// The slot of the script's keys or, if it declares none, the first slot that it used.
     slot: Option<Slot>,
+    /// The caller's database, in which the declared keys were checked. A SELECT in the script lasts
+    /// only until its end.
+    database: Database,
     /// The keys that the script declared and has not migrated away. They are collected when it
     /// first uses an open slot.
     declared_keys: Option<HashSet<&'a [u8]>>,
@@ -201,6 +204,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
         let node = &*dispatcher.node;
         let memory_limit = session.settings.script_memory_limit();
         ScriptHost {
+            database: session.modes.database,
             script,
             dispatcher,
             node,
@@ -218,8 +222,10 @@ impl<'a, 's> ScriptHost<'a, 's> {
         }
     }
 
-    /// Takes a script that has ended off the list of long scripts, if it is on that.
+    /// Selects the caller's database again, and takes the script off the list of long scripts.
     fn finish(&mut self) {
+        self.session.modes.database = self.database;
+        self.locks.database = self.database;
         if let Some(long_run) = &self.long_run {
             self.locks.set_holder(LockHolder::Brief);
             self.node.scripts.running.remove(long_run);
@@ -345,6 +351,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
         if self.has_written && command.flags.contains(Flags::READONLY) {
             copies::refuse_own_writes(keys.clone(), self.locks.has_multi_slot_lock())?;
         }
+        self.locks.database = self.session.modes.database;
         let routed = loop {
             let tried_at = self.node.store.waits.version();
             match self.locks.try_hold_settled(slot) {
@@ -359,7 +366,7 @@ impl<'a, 's> ScriptHost<'a, 's> {
         }
         routed.map_err(|error| routing_error(error, names_copy))?;
         if self.node.store.open_slots.any() && !command.flags.contains(Flags::PUBSUB) {
-            self.check_open_slot(slot, command.flags, keys)?;
+            self.check_open_slot(slot, command, args)?;
         }
         self.slot.get_or_insert(slot);
         Ok(())
@@ -368,20 +375,17 @@ impl<'a, 's> ScriptHost<'a, 's> {
     /// Fails, and has the script undone, if one of the keys may be on the other node of a
     /// key-by-key move.
     #[cold]
-    fn check_open_slot<'k>(
-        &mut self,
-        slot: Slot,
-        flags: Flags,
-        keys: impl Iterator<Item = &'k [u8]>,
-    ) -> Result {
+    fn check_open_slot(&mut self, slot: Slot, command: &CommandSpec, args: Args) -> Result {
         let route = self.node.store.route(slot);
         if !route.is_open() {
             return Ok(());
         }
         let declared_keys = self.declared_keys.get_or_insert_with(|| self.script.keys().collect());
-        let mut are_all_here = true;
-        for key in keys {
-            let is_declared = declared_keys.contains(key);
+        let flags = command.flags;
+        let is_in_own_database = self.session.modes.database == self.database;
+        let mut are_all_here = !command.may_leave_database(args);
+        for key in command.keys(args) {
+            let is_declared = is_in_own_database && declared_keys.contains(key);
             if flags.contains(Flags::MOVES_KEYS) {
                 declared_keys.retain(|own| *own != key);
             } else {

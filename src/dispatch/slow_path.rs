@@ -194,11 +194,12 @@ impl SlotCall<'_> {
                 .map_err(Error::Wait)?;
         }
         // Looking up very many keys in another request's lock would hold up the slot.
-        let db = if args.len() > QUICK_ELEMENTS {
+        let mut db = if args.len() > QUICK_ELEMENTS {
             store.try_lock(slot, session.request.now)?
         } else {
             store.try_lock_for_keys(slot, session.request.now)?
         };
+        db.database = session.modes.database;
         if first_key.is_some_and(|key| db.is_locked(key)) {
             return Err(Error::Wait(WaitReason::Keys(slot)));
         }

@@ -75,9 +75,9 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
             });
         }
     }
-    for (slot, key) in &ctx.session.multi.watched {
+    for (slot, database, key) in &ctx.session.multi.watched {
         // A watched key that has expired has changed, though nobody may have removed it yet.
-        ctx.locks.with(*slot, |db| db.expire_if_due(key));
+        ctx.locks.with(*slot, |db| db.in_database(*database, |db| db.expire_if_due(key)));
     }
     let is_broken = ctx.session.multi.watch.is_broken();
     let watched = ctx.session.multi.watched.clone();
@@ -92,7 +92,7 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
         let all_keys = LazyCell::new(|| {
             let named =
                 transaction.queued.iter().flat_map(|(command, args)| command.keys(args.args()));
-            KeyLock::from_iter(named.chain(watched.iter().map(|(_, key)| &**key)))
+            KeyLock::from_iter(named.chain(watched.iter().map(|(.., key)| &**key)))
         });
         run_queued(ctx, &transaction, Some(&|| all_keys.clone()));
         Ok(())
@@ -137,7 +137,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     }
     let keys = transaction.queued.iter().flat_map(|(command, args)| command.keys(args.args()));
     let key_slot = keys.clone().next().map(Slot::of_key);
-    let slots = key_slot.into_iter().chain(multi.watched.iter().map(|(slot, _)| *slot));
+    let slots = key_slot.into_iter().chain(multi.watched.iter().map(|(slot, ..)| *slot));
     let first = slots.clone().next();
     let may_span = transaction.queued.iter().any(|(command, _)| command.may_span_slots());
     if may_span || slots.clone().any(|slot| Some(slot) != first) {
@@ -146,7 +146,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     for slot in slots {
         ctx.locks.try_hold_for_keys(slot)?;
     }
-    for (slot, key) in &multi.watched {
+    for (slot, _, key) in &multi.watched {
         if ctx.locks.with(*slot, |db| db.is_locked(key)) {
             return Err(Error::Wait(WaitReason::Keys(*slot)));
         }
@@ -165,6 +165,13 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         return Err(Error::Wait(WaitReason::WholeSlot(key_slot)));
     }
     route::check(db, keys.clone(), routing)?;
+    // That has not shown on which node the keys of another database are.
+    if db.store().open_slots.any()
+        && db.store().route(key_slot).is_open()
+        && transaction.may_leave_database()
+    {
+        return Err(Error::TryAgain);
+    }
     if db.has_pinned_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
         copies::refuse_own_writes(keys, has_multi_slot_lock)?;
         // One of these names may have been a real key's when its command was queued.

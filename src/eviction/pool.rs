@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::config::Victim;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{EvictionConfig, KeyDistribution, Store};
 use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::time::UnixMillis;
@@ -95,6 +95,7 @@ struct EvictionPool {
 struct Candidate {
     rank: u64,
     slot: Slot,
+    database: Database,
     key: Box<[u8]>,
 }
 
@@ -174,13 +175,15 @@ impl EvictionPool {
                     return Attempt::NoneLeft;
                 };
                 if let Ok(mut db) = store.try_lock_for_keys(slot, now)
-                    && let Some(entry) = db.sample(is_volatile)
+                    && let Some((database, entry)) = db.sample(is_volatile)
                 {
-                    self.consider(rank(entry), slot, entry.key());
+                    self.consider(rank(entry), slot, database, entry.key());
                 }
             }
-            while let Some(Candidate { rank: sampled_rank, slot, key }) = self.pool.pop() {
+            while let Some(Candidate { rank: sampled_rank, slot, database, key }) = self.pool.pop()
+            {
                 let Ok(mut db) = store.try_lock_for_keys(slot, now) else { continue };
+                db.database = database;
                 // It may have been used, or have lost its deadline, since it was sampled.
                 let is_still_candidate = db.table().get(&key).is_some_and(|entry| {
                     rank(entry) <= sampled_rank && (!is_volatile || entry.deadline().is_some())
@@ -196,15 +199,16 @@ impl EvictionPool {
     }
 
     /// Adds a sampled key, unless it is in the pool already or worse than all in a full pool.
-    fn consider(&mut self, rank: u64, slot: Slot, key: &[u8]) {
+    fn consider(&mut self, rank: u64, slot: Slot, database: Database, key: &[u8]) {
         let index = self.pool.partition_point(|other| other.rank > rank);
         let is_full = self.pool.len() == POOL_SIZE;
-        if (is_full && index == 0)
-            || self.pool.iter().any(|other| other.slot == slot && *other.key == *key)
-        {
+        let is_same = |other: &Candidate| {
+            other.slot == slot && other.database == database && *other.key == *key
+        };
+        if (is_full && index == 0) || self.pool.iter().any(is_same) {
             return;
         }
-        self.pool.insert(index, Candidate { rank, slot, key: key.into() });
+        self.pool.insert(index, Candidate { rank, slot, database, key: key.into() });
         if is_full {
             self.pool.remove(0);
         }

@@ -24,11 +24,11 @@ use crate::net::client::{self, PeerClient};
 use crate::rdb::{self, DecompressionLimit};
 use crate::resp::WaitReason;
 use crate::resp::{RespBuf, cmd};
-use crate::slot::Slot;
-use crate::store::{InDoubtCause, InDoubtKeys, NodeState};
+use crate::slot::{Database, Slot};
+use crate::store::{InDoubtCause, InDoubtKeys, NodeState, SlotTables};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-use crate::value::{Digest, Entry, KeyTable};
+use crate::value::{Digest, Entry};
 
 /// The time for which writes to keys in doubt wait. After it they get TRYAGAIN.
 const OVERDUE_AFTER: Duration = Duration::from_secs(2);
@@ -137,6 +137,9 @@ async fn clean(migration: &Migration, doubt: &InDoubtKeys, target: NodeId) -> Re
     match &doubt.cause {
         InDoubtCause::Unanswered(migrate) => {
             let mut peer = connect(migration, target, &migrate.credentials).await?;
+            if migrate.database != 0 {
+                peer.call(&cmd!["SELECT", migrate.database]).await?.map_err(Failure::Refused)?;
+            }
             let keys: Vec<&[u8]> = migrate.keys.iter().map(|key| &**key).collect();
             for batch in keys.chunks(BATCH_KEYS) {
                 remove(&mut peer, batch).await?;
@@ -148,11 +151,16 @@ async fn clean(migration: &Migration, doubt: &InDoubtKeys, target: NodeId) -> Re
                 return Ok(());
             }
             let mut peer = connect(migration, target, &[]).await?;
-            let mut entries = view.iter().peekable();
-            while entries.peek().is_some() {
-                let batch: Vec<_> = entries.by_ref().take(BATCH_KEYS).collect();
-                let duplicates = find_duplicates(migration, &mut peer, &batch).await?;
-                remove(&mut peer, &duplicates).await?;
+            for (database, table) in view.iter() {
+                if database != Database::ZERO {
+                    peer.call(&cmd!["SELECT", database]).await?.map_err(Failure::Refused)?;
+                }
+                let mut entries = table.iter().peekable();
+                while entries.peek().is_some() {
+                    let batch: Vec<_> = entries.by_ref().take(BATCH_KEYS).collect();
+                    let duplicates = find_duplicates(migration, &mut peer, &batch).await?;
+                    remove(&mut peer, &duplicates).await?;
+                }
             }
         }
     }
@@ -160,13 +168,13 @@ async fn clean(migration: &Migration, doubt: &InDoubtKeys, target: NodeId) -> Re
 }
 
 /// Returns a frozen view of a slot, without blocking the thread on its lock.
-async fn view_of(migration: &Migration, slot: Slot) -> KeyTable {
+async fn view_of(migration: &Migration, slot: Slot) -> SlotTables {
     let store = &migration.store;
     let ticket = store.waits.new_ticket();
     loop {
         let tried_at = store.waits.version();
         let reason = match store.try_lock(slot, UnixMillis::now()) {
-            Ok(db) => return db.table().clone(),
+            Ok(db) => return db.tables().clone(),
             Err(busy) => busy.reason,
         };
         store.waits.join(reason, ticket, tried_at).await;

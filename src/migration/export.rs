@@ -21,11 +21,12 @@ use crate::observe::LatencyEvent;
 use crate::rdb::{self, as_commands};
 use crate::resp::{Arg, RespBuf, WaitReason, cmd};
 use crate::scripting::{CacheMark, Library, Origin, Script};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{MigrationBuffer, WriteVolume};
 use crate::util::runtime;
 use crate::util::time::UnixMillis;
 use crate::util::worker::RETRY_PAUSE;
+use crate::value::KeyTable;
 
 /// The most moves that are sent at once. Each has a thread, since encoding keeps one busy.
 pub const MAX_THREADS: usize = 8;
@@ -377,12 +378,29 @@ impl<'t> ExportStream<'t> {
         let view = {
             let mut db = self.migration.store.lock(slot, UnixMillis::now());
             db.attach_migration_buffer(&self.buffer);
-            db.table().clone()
+            db.tables().clone()
         };
         let moved_bytes = &self.slot_move.stats.moved_bytes;
-        let before = moved_bytes.load(Relaxed);
-        let after = before + if view.is_empty() { 0 } else { view.memory_bytes() as u64 };
-        for entry in view.iter() {
+        let after = moved_bytes.load(Relaxed) + view.memory_bytes() as u64;
+        for (database, table) in view.iter() {
+            if database != Database::ZERO {
+                self.unsent.push_select(database);
+            }
+            self.send_table(table, after).await?;
+        }
+        // The buffered writes start in database 0.
+        if view.has_other_databases() {
+            self.unsent.push_select(Database::ZERO);
+        }
+        moved_bytes.store(after, Relaxed);
+        self.slot_move.stats.total_bytes.fetch_max(after, Relaxed);
+        Ok(())
+    }
+
+    /// Sends the keys of one table. The move's count of bytes rises meanwhile, to `after` at most.
+    async fn send_table(&mut self, table: &KeyTable, after: u64) -> Result<(), Failure> {
+        let moved_bytes = &self.slot_move.stats.moved_bytes;
+        for entry in table.iter() {
             let start = moved_bytes.load(Relaxed);
             let start_offset = self.unsent.end();
             let bytes = entry.memory_bytes() as u64;
@@ -399,8 +417,6 @@ impl<'t> ExportStream<'t> {
             moved_bytes.store(after.min(start + bytes), Relaxed);
             self.send_if_full().await?;
         }
-        moved_bytes.store(after, Relaxed);
-        self.slot_move.stats.total_bytes.fetch_max(after, Relaxed);
         Ok(())
     }
 

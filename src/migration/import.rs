@@ -23,7 +23,7 @@ use crate::persistence::Task;
 use crate::rdb::{self, DecompressionLimit};
 use crate::resp::{Args, OwnedArgs, QueryBuffer, Reply};
 use crate::scripting::{Library, Origin};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{Event, EvictionConfig, Locks, NodeState, ReplOffset};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
@@ -340,6 +340,12 @@ impl Import<'_> {
                 let slot = check_slot(parse_integer(&args[2]).and_then(Slot::new))?;
                 store.discard_keys(slot);
             }
+            (b"CLEAR", 4) => {
+                let slot = check_slot(parse_integer(&args[2]).and_then(Slot::new))?;
+                let database = parse_integer(&args[3]).and_then(Database::new);
+                let database = database.ok_or(Failure::Refused("no such database".into()))?;
+                store.lock(slot, UnixMillis::now()).discard_keys(Some(database));
+            }
             (b"LIBRARY", 3) => self.add_library(executor, &args[2])?,
             (b"SCRIPT" | b"EVAL", 3) => {
                 let origin = if name == b"EVAL" { Origin::Eval } else { Origin::Load };
@@ -348,7 +354,9 @@ impl Import<'_> {
             }
             (b"TIMES", 4) => {
                 let slot = check_slot(Some(Slot::of_key(&args[2])))?;
-                Locks::replaying(store, UnixMillis::now())
+                let mut locks = Locks::replaying(store, UnixMillis::now());
+                locks.database = executor.database();
+                locks
                     .with(slot, |db| {
                         let Some(mut entry) = db.peek(&args[2]).cloned() else { return Ok(()) };
                         rdb::set_consumer_times(&mut entry, &args[3])

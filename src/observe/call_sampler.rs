@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::call::Call;
 use super::sampler::{SampledRequest, Sampler, WorkerSamples};
 use crate::resp::{Flags, Group};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::lease;
 
 /// The most time that a quick command is charged, besides a nanosecond for each byte. Calls are
@@ -30,7 +30,14 @@ impl CallSampler {
     /// Offers a finished call to the sampler. A script's commands are offered one by one, so the
     /// script itself is charged only the rest of its time.
     #[inline]
-    pub fn offer(&mut self, call: &Call, mut nanos: u64, mut reply_bytes: u64, in_script: bool) {
+    pub fn offer(
+        &mut self,
+        call: &Call,
+        database: Database,
+        mut nanos: u64,
+        mut reply_bytes: u64,
+        in_script: bool,
+    ) {
         let mut counts = true;
         if in_script {
             *self.inner_nanos.get_or_insert(0) += nanos;
@@ -42,7 +49,7 @@ impl CallSampler {
         let cost = nanos.saturating_add(reply_bytes).saturating_add(call.args.large_bytes() as u64);
         if let Some(weight) = self.sampler.pick(cost) {
             let reply_bytes = if in_script { None } else { Some(reply_bytes) };
-            self.add(call, weight, nanos, reply_bytes, counts);
+            self.add(call, database, weight, nanos, reply_bytes, counts);
         }
     }
 
@@ -52,6 +59,7 @@ impl CallSampler {
     fn add(
         &self,
         &Call { command, args }: &Call,
+        database: Database,
         weight: f32,
         nanos: u64,
         reply_bytes: Option<u64>,
@@ -86,6 +94,7 @@ impl CallSampler {
         };
         let request = SampledRequest {
             slot: Slot::of_key(first),
+            database,
             counts,
             is_write: command.flags.contains(Flags::WRITE),
             bytes_in,

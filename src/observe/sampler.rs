@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::MAX_NAME_BYTES;
 
 /// The cost that is added to each request's nanoseconds and bytes, so that all small requests have
@@ -42,6 +42,7 @@ pub struct WorkerSamples {
 #[derive(Clone, Copy)]
 pub struct SampledRequest {
     pub slot: Slot,
+    pub database: Database,
     /// Whether it counts as a request. A script does not if its commands have been counted.
     pub counts: bool,
     pub is_write: bool,

@@ -22,7 +22,7 @@ impl Dataset {
     /// is free.
     pub(super) fn clear(&self) {
         self.store.with_all_slots_locked(|locks| {
-            locks.clear_all();
+            locks.clear_all(None);
             lazyfree::free(std::mem::take(&mut *self.scripts.catalog.write()));
             self.store.feed.restart_at(None);
         });

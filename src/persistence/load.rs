@@ -133,6 +133,7 @@ impl Persistence {
         let name = path.unwrap_or(Path::new("the primary's snapshot"));
         let mut source = self.loading.read_from(file);
         let outcome = StagedData::read(&mut source, name, &self.settings()).map(|staged| {
+            let position = ReplPosition { database: staged.stream_database, ..position };
             self.install(staged, Some(position));
             self.is_emptied_for_sync.store(false, Relaxed);
             self.replace_files_after_sync(path);

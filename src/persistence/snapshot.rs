@@ -12,19 +12,21 @@ use crate::observe::LatencyEvent;
 use crate::rdb::{FileWriter, Format, as_commands};
 use crate::resp::{RespBuf, cmd};
 use crate::scripting::Library;
-use crate::slot::Slot;
-use crate::store::{FormatCounts, Locks, ReplPosition, Totals};
+use crate::slot::{Database, Slot};
+use crate::store::{FormatCounts, Locks, ReplPosition, SlotTables, Totals};
 use crate::util::time::UnixMillis;
-use crate::value::{Entry, KeyTable};
+use crate::value::Entry;
 
 /// All keys and functions at one instant. It is what Redis gets by forking.
 pub struct Snapshot {
     data: Dataset,
     /// The frozen view of each slot. It is `None` if the slot is empty or has been written.
-    views: Vec<Option<KeyTable>>,
+    views: Vec<Option<SlotTables>>,
     cow_estimates: Vec<SlotCow>,
     libraries: Vec<Arc<Library>>,
     totals: Totals,
+    /// The databases that have keys, with their counts.
+    databases: Vec<(Database, Totals)>,
     /// The store's counts of newer values at the instant.
     pub format_counts: FormatCounts,
     progress: Arc<SaveProgress>,
@@ -50,7 +52,7 @@ impl Snapshot {
     pub(super) fn of(data: &Dataset, locks: &mut Locks<'_>) -> Snapshot {
         let view = |slot| {
             locks.with(slot, |guard| {
-                if guard.table().is_empty() { None } else { Some(guard.table().clone()) }
+                if guard.tables().is_empty() { None } else { Some(guard.tables().clone()) }
             })
         };
         Snapshot {
@@ -59,6 +61,7 @@ impl Snapshot {
             cow_estimates: Slot::all().map(|slot| SlotCow::new(&data.store, slot)).collect(),
             libraries: data.scripts.catalog.read().libraries().cloned().collect(),
             totals: data.store.totals(),
+            databases: data.store.databases().collect(),
             format_counts: data.store.formats.read(),
             progress: Arc::default(),
             changes: data.store.changes(),
@@ -76,7 +79,8 @@ impl Snapshot {
     pub fn needed_format(&self) -> Format {
         let at_most = self.format_counts.needed_since(FormatCounts::default());
         let mut needed = Format::Redis10;
-        let mut entries = self.views.iter().flatten().flat_map(KeyTable::iter);
+        let tables = self.views.iter().flatten().flat_map(SlotTables::iter);
+        let mut entries = tables.flat_map(|(_, table)| table.iter());
         while needed < at_most
             && let Some(entry) = entries.next()
         {
@@ -100,7 +104,7 @@ impl Snapshot {
         file.aux("ctime", UnixMillis::now().seconds());
         file.aux("used-mem", self.totals.bytes);
         if let Some(repl_position) = self.repl_position {
-            file.aux("repl-stream-db", 0);
+            file.aux("repl-stream-db", repl_position.database);
             file.aux("repl-id", repl_position.replid);
             file.aux("repl-offset", repl_position.offset);
         } else if is_aof_base {
@@ -111,8 +115,13 @@ impl Snapshot {
         for library in &self.libraries {
             file.library(&library.source);
         }
-        file.database(self.totals.keys, self.totals.expiring);
-        self.drain(|entry| file.entry(entry))?;
+        for (database, totals) in &self.databases {
+            file.database(*database, totals.keys, totals.expiring);
+        }
+        self.drain(|database, entry| {
+            file.select(database);
+            file.entry(entry)
+        })?;
         file.finish()
     }
 
@@ -131,7 +140,11 @@ impl Snapshot {
             write(&mut commands)?;
         }
         let repl_position = self.repl_position;
-        self.drain(|entry| {
+        let mut selected = Database::ZERO;
+        self.drain(|database, entry| {
+            if std::mem::replace(&mut selected, database) != database {
+                commands.push_select(database);
+            }
             if let Some(mut push_next) = as_commands::write(entry, &mut commands) {
                 while push_next(&mut commands) {
                     write(&mut commands)?;
@@ -147,7 +160,7 @@ impl Snapshot {
 
     /// Passes every entry to `write`, and releases each chunk of a view as soon as it is written.
     /// Slots go in order, except for those that the COW limiter finds urgent.
-    fn drain(self, mut write: impl FnMut(&Entry) -> io::Result<()>) -> io::Result<()> {
+    fn drain(self, mut write: impl FnMut(Database, &Entry) -> io::Result<()>) -> io::Result<()> {
         let Snapshot { data, mut views, cow_estimates, progress, .. } = self;
         let limiter = &CowLimiter::new(&cow_estimates);
         let progress = &*progress;
@@ -161,16 +174,18 @@ impl Snapshot {
             let mut written_keys = 0;
             while let Some(slot) = limiter.next_urgent().or_else(|| in_order.next()) {
                 let Some(view) = views[slot.index()].take() else { continue };
-                view.drain(Entry::prefetch_value, |entry| {
-                    if progress.is_cancelled.load(Relaxed) {
-                        return Err(io::Error::other("it was cancelled"));
-                    }
-                    written_keys += 1;
-                    progress.written_keys.store(written_keys, Relaxed);
-                    write(entry)?;
-                    limiter.count_written(slot, entry.memory_bytes() as u64);
-                    Ok(())
-                })?;
+                for (database, table) in view.into_tables() {
+                    table.drain(Entry::prefetch_value, |entry| {
+                        if progress.is_cancelled.load(Relaxed) {
+                            return Err(io::Error::other("it was cancelled"));
+                        }
+                        written_keys += 1;
+                        progress.written_keys.store(written_keys, Relaxed);
+                        write(database, entry)?;
+                        limiter.count_written(slot, entry.memory_bytes() as u64);
+                        Ok(())
+                    })?;
+                }
                 limiter.count_written(slot, u64::MAX);
             }
             Ok(())

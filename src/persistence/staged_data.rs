@@ -12,18 +12,19 @@ use crate::config::Settings;
 use crate::memory::lazyfree;
 use crate::rdb::{FileReader, Record, Source};
 use crate::scripting::{Catalog, Library, RestorePolicy};
-use crate::slot::Slot;
-use crate::store::{Locks, ReplId, ReplOffset, ReplPosition, StoredOffset};
+use crate::slot::{Database, Slot};
+use crate::store::{Locks, ReplId, ReplOffset, ReplPosition, SlotTables, StoredOffset};
 use crate::util::number::parse_integer;
-use crate::value::KeyTable;
 
 /// A complete set of keys and functions, which can be installed in one step.
 pub struct StagedData {
     /// The keys of each slot.
-    tables: Vec<KeyTable>,
+    tables: Vec<SlotTables>,
     catalog: Catalog,
     /// The replication offset that the snapshot gave for this data.
     pub offset: StoredOffset,
+    /// The database that the replication stream had selected.
+    pub stream_database: Database,
 }
 
 /// What is wrong with a snapshot.
@@ -34,11 +35,12 @@ impl StagedData {
     /// every slot.
     pub fn copy_of(data: &Dataset, locks: &mut Locks<'_>) -> StagedData {
         let tables =
-            Slot::all().map(|slot| locks.with(slot, |guard| guard.table().clone())).collect();
+            Slot::all().map(|slot| locks.with(slot, |guard| guard.tables().clone())).collect();
         StagedData {
             tables,
             catalog: data.scripts.catalog.read().clone(),
             offset: StoredOffset::Unknown,
+            stream_database: Database::ZERO,
         }
     }
 
@@ -56,17 +58,24 @@ impl StagedData {
         let mut libraries = Vec::new();
         let mut replid = None;
         let mut repl_offset = None;
+        let mut database = Database::ZERO;
         let mut reader = FileReader::open(source, settings.rdb_options())?;
         while let Some(record) = reader.record()? {
             match record {
                 Record::Key(kind) => {
                     if let Some(entry) = reader.entry(kind)? {
-                        tables.add(entry)?;
+                        let database = Database::new(reader.database());
+                        tables.add(database.expect("the reader refuses any other"), entry)?;
                     }
                 }
                 Record::Library(source) => libraries.push(Library::reload(&source)?),
                 Record::Aux(name, value) => match &name[..] {
                     b"repl-id" => replid = ReplId::parse(&value),
+                    b"repl-stream-db" => {
+                        let number = parse_integer(&value).unwrap_or(0).max(0);
+                        let selected = Database::among(settings.cluster_databases, number);
+                        database = selected.ok_or_else(|| too_few_databases(number))?;
+                    }
                     b"repl-offset" => {
                         repl_offset =
                             parse_integer(&value).and_then(|number| number.try_into().ok());
@@ -78,11 +87,13 @@ impl StagedData {
         let mut catalog = Catalog::default();
         catalog.add(libraries, RestorePolicy::Append)?;
         let offset = match (replid, repl_offset.map(ReplOffset)) {
-            (Some(replid), Some(offset)) => StoredOffset::At(ReplPosition { replid, offset }),
+            (Some(replid), Some(offset)) => {
+                StoredOffset::At(ReplPosition { replid, offset, database })
+            }
             (None, Some(_)) => StoredOffset::Uncounted,
             (_, None) => StoredOffset::Unknown,
         };
-        Ok(StagedData { tables: tables.finish()?, catalog, offset })
+        Ok(StagedData { tables: tables.finish()?, catalog, offset, stream_database: database })
     }
 
     /// Replaces all keys and functions by these. `locks` must hold every slot.
@@ -90,4 +101,8 @@ impl StagedData {
         locks.fill_all(self.tables);
         lazyfree::free(std::mem::replace(&mut *data.scripts.catalog.write(), self.catalog));
     }
+}
+
+fn too_few_databases(number: i64) -> String {
+    format!("its primary writes to database {number}: raise cluster-databases on every node")
 }

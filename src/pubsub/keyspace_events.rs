@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::registry::SubscriberRegistry;
+use crate::slot::Database;
 use crate::store::{Event, EventClass, Store};
 use crate::util::paged_bytes::PagedBytes;
 
@@ -22,7 +23,7 @@ const CLASSES: [(char, EventClass); 11] = [
     ('n', EventClass::NEW),
 ];
 
-/// Publishes the store's events on the `__keyspace@0__` and `__keyevent@0__` channels.
+/// Publishes the store's events on the `__keyspace@<db>__` and `__keyevent@<db>__` channels.
 #[derive(Default)]
 pub struct KeyspaceNotifier {
     /// Whether the setting has `K`.
@@ -41,13 +42,21 @@ impl KeyspaceNotifier {
         store.set_event_classes(wanted.map(|(_, class)| class).collect());
     }
 
-    pub fn notify(&self, registry: &SubscriberRegistry, event: Event, key: &[u8]) {
+    pub fn notify(
+        &self,
+        registry: &SubscriberRegistry,
+        event: Event,
+        database: Database,
+        key: &[u8],
+    ) {
         let name = event.name.as_bytes();
         if self.to_keyspace.load(Relaxed) {
-            registry.deliver(false, &[b"__keyspace@0__:", key].concat(), PagedBytes::Flat(name));
+            let prefix = format!("__keyspace@{database}__:");
+            registry.deliver(false, &[prefix.as_bytes(), key].concat(), PagedBytes::Flat(name));
         }
         if self.to_keyevent.load(Relaxed) {
-            registry.deliver(false, &[b"__keyevent@0__:", name].concat(), PagedBytes::Flat(key));
+            let prefix = format!("__keyevent@{database}__:");
+            registry.deliver(false, &[prefix.as_bytes(), name].concat(), PagedBytes::Flat(key));
         }
     }
 }

@@ -34,10 +34,9 @@ impl PubSub {
         let pubsub = PubSub { registry: Arc::default(), notifier: Arc::default(), store, cluster };
         let registry = pubsub.registry.clone();
         let notifier = pubsub.notifier.clone();
-        pubsub
-            .store
-            .listener
-            .get_or_init(|| Box::new(move |event, key| notifier.notify(&registry, event, key)));
+        pubsub.store.listener.get_or_init(|| {
+            Box::new(move |event, database, key| notifier.notify(&registry, event, database, key))
+        });
         pubsub
     }
 

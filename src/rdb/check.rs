@@ -60,8 +60,9 @@ impl<'a> DuplicateCheck<'a> {
         u128::from(high) << 64 | u128::from(low)
     }
 
-    pub(super) fn add_key(&mut self, key: &[u8]) {
-        let fingerprint = self.fingerprint(Scope::default(), key);
+    pub(super) fn add_key(&mut self, database: u64, key: &[u8]) {
+        // The scopes of values count up from 1, so those of databases count down.
+        let fingerprint = self.fingerprint(Scope(!database), key);
         (self.overflow)(fingerprint);
     }
 

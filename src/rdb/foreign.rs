@@ -24,6 +24,8 @@ pub enum Foreign {
     ModuleData(String),
     /// What a module has attached to a key.
     ModuleMetadata,
+    /// A key in a database beyond `cluster-databases`.
+    Database,
     /// A type of value or a record with this code. Its layout is unknown, so it cannot be skipped.
     Unknown(u8),
 }
@@ -52,6 +54,7 @@ impl fmt::Display for Foreign {
             Foreign::ModuleValue(name) => write!(f, "a module's value of type {name}"),
             Foreign::ModuleData(name) => write!(f, "a module's data of type {name}"),
             Foreign::ModuleMetadata => write!(f, "a module's metadata"),
+            Foreign::Database => write!(f, "a database number beyond cluster-databases"),
             Foreign::Unknown(code) => write!(f, "data of the unknown RDB type {code}"),
         }
     }
@@ -61,6 +64,7 @@ impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Refusal { key, database, what } = self;
         let remedy = match (key, what) {
+            (_, Foreign::Database) => "Raise cluster-databases on every node, and try again",
             (Some(_), _) => "Delete the key on the server that it comes from, and try again",
             (None, Foreign::Unknown(_)) => "The snapshot is damaged, or needs a newer Evenkeel",
             (None, _) => "Unload the module on the server that it comes from, and try again",
@@ -105,7 +109,7 @@ impl<R: BufRead> Reader<R> {
                 }
                 Ok(())
             }
-            Foreign::Unknown(_) => Ok(()),
+            Foreign::Database | Foreign::Unknown(_) => Ok(()),
         }
     }
 

@@ -89,7 +89,8 @@ impl Replication {
             return Ok(());
         }
         // The keys are counted under the slot's lock, so that the feed has every deletion counted.
-        let count = store.try_lock(slot, UnixMillis::now()).map(|guard| guard.table().len() as u64);
+        let count =
+            store.try_lock(slot, UnixMillis::now()).map(|guard| guard.tables().len() as u64);
         let saved = self.cluster.all_saved();
         self.wait_until_writes_durable().await?;
         saved.await;

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 
 use super::args::Args;
 use super::buf::RespBuf;
+use crate::slot::Database;
 use crate::util::number::Double;
 use crate::util::paged_bytes::PagedBytes;
 
@@ -38,6 +39,12 @@ impl Arg<'_> {
 }
 
 impl RespBuf {
+    /// Appends a SELECT.
+    #[cold]
+    pub fn push_select(&mut self, database: Database) {
+        self.push_command(&["SELECT".into(), database.into()]);
+    }
+
     pub fn push_command(&mut self, args: &[Arg<'_>]) {
         self.header(b'*', args.len());
         for arg in args {
@@ -134,6 +141,12 @@ impl From<Double> for Arg<'_> {
 impl From<i64> for Arg<'_> {
     fn from(number: i64) -> Self {
         Arg::Number(number.into())
+    }
+}
+
+impl From<Database> for Arg<'_> {
+    fn from(database: Database) -> Self {
+        database.index().into()
     }
 }
 

@@ -11,7 +11,7 @@ pub fn page(node: &Node) -> String {
     page.labelled("build_info", "The version of Evenkeel.", "version", version);
     page.single("ready", "Whether /readyz passes.", u8::from(node.replication.readiness().is_ok()));
     let totals = node.store.totals();
-    page.single("keys", "Keys, as DBSIZE counts them.", totals.keys);
+    page.single("keys", "Keys in all databases.", totals.keys);
     page.single("expiring_keys", "Keys with a deadline.", totals.expiring);
     let cluster_info = node.cluster.view().info();
     metrics::write_fields(&mut page, &(commands::default_info(node) + &cluster_info));

@@ -14,10 +14,9 @@ use crate::cluster::SharedCluster;
 use crate::config::SharedSettings;
 use crate::observe::{CallSampler, SampleBatch, WorkerSamples};
 use crate::slot::Slot;
-use crate::store::{BigKeySearch, Store};
+use crate::store::{BigKeySearch, SlotTables, Store};
 use crate::util::threads::StopSignal;
 use crate::util::time::UnixMillis;
-use crate::value::KeyTable;
 
 /// The lists that go into the history, each with its interval in frames.
 const RECORDED: [(Subject, u64); 3] =
@@ -43,7 +42,7 @@ pub struct SkewMonitor {
 }
 
 /// A function that returns a frozen view of a slot, or `None` if that would take long.
-pub(super) type ViewSlot<'a> = &'a mut dyn FnMut(Slot) -> Option<KeyTable>;
+pub(super) type ViewSlot<'a> = &'a mut dyn FnMut(Slot) -> Option<SlotTables>;
 
 impl SkewMonitor {
     pub fn new(

@@ -10,8 +10,9 @@ use super::monitor::{SkewMonitor, ViewSlot};
 use super::row::{Measure, Row, Subject, rank};
 use super::tags::size_tags;
 use crate::slot::{Slot, SlotSet};
+use crate::store::SlotTables;
 use crate::util::time::UnixMillis;
-use crate::value::{Entry, KeyTable};
+use crate::value::Entry;
 
 /// The number of examined keys after which a ranking of tags by size examines no further slot.
 const MAX_KEYS_FOR_TAGS: usize = 32_768;
@@ -50,8 +51,8 @@ impl SkewMonitor {
     }
 
     /// Returns a frozen view of a slot, unless it stays locked for `SLOT_TIMEOUT`.
-    pub(super) fn view_if_free(&self, slot: Slot) -> Option<KeyTable> {
-        Some(self.store.lock_within(slot, UnixMillis::now(), SLOT_TIMEOUT)?.listed_keys())
+    pub(super) fn view_if_free(&self, slot: Slot) -> Option<SlotTables> {
+        Some(self.store.lock_within(slot, UnixMillis::now(), SLOT_TIMEOUT)?.listed_tables())
     }
 
     /// Returns the traffic and the size of each slot that clients can see.
@@ -69,12 +70,13 @@ impl SkewMonitor {
     pub(super) fn big_keys(&self, view: ViewSlot) -> Vec<Row> {
         let mut rows = Vec::new();
         let now = UnixMillis::now();
-        for names in self.store.big_keys.names().chunk_by(|a, b| a.0 == b.0) {
-            let slot = names[0].0;
-            let Some(table) = view(slot) else { continue };
-            let entries = names.iter().filter_map(|(_, key)| table.get(key));
-            for entry in entries.filter(|entry| !entry.is_expired(now)) {
-                let mut row = Row::new(entry.key(), slot);
+        for names in self.store.big_keys.names().chunk_by(|a, b| a.slot == b.slot) {
+            let Some(tables) = view(names[0].slot) else { continue };
+            for name in names {
+                let entry = tables.get(name.database).get(&name.key);
+                let Some(entry) = entry.filter(|entry| !entry.is_expired(now)) else { continue };
+                let mut row = Row::new(entry.key(), name.slot);
+                row.database = name.database;
                 row.type_name = Some(entry.type_name().into());
                 row[Measure::Bytes] = (size_of::<Entry>() + entry.memory_bytes()) as u64;
                 row[Measure::Elements] = entry.elements() as u64;
@@ -88,9 +90,9 @@ impl SkewMonitor {
     fn tags_with_sizes_in(&self, slot: Slot, view: ViewSlot) -> Vec<Row> {
         let mut rows = self.window.lock().tags();
         let big_keys = self.store.big_keys.names();
-        let Some(table) = view(slot) else { return rows };
-        let in_slot = big_keys.iter().filter(|(other, _)| *other == slot);
-        let (sized_rows, _) = size_tags(slot, &table, in_slot.map(|(_, key)| &**key));
+        let Some(tables) = view(slot) else { return rows };
+        let in_slot = big_keys.iter().filter(|name| name.slot == slot);
+        let (sized_rows, _) = size_tags(slot, &tables, in_slot);
         for sized in sized_rows {
             match rows.iter_mut().find(|row| row.has_same_subject(&sized)) {
                 Some(row) => copy_size(&sized, row),
@@ -128,10 +130,10 @@ impl SkewMonitor {
             {
                 break;
             }
-            let Some(table) = view(slot) else { continue };
-            let first = big_keys.partition_point(|(other, _)| *other < slot);
-            let in_slot = big_keys[first..].iter().take_while(|(other, _)| *other == slot);
-            let (sized_rows, examined) = size_tags(slot, &table, in_slot.map(|(_, key)| &**key));
+            let Some(tables) = view(slot) else { continue };
+            let first = big_keys.partition_point(|name| name.slot < slot);
+            let in_slot = big_keys[first..].iter().take_while(|name| name.slot == slot);
+            let (sized_rows, examined) = size_tags(slot, &tables, in_slot);
             examined_keys += examined;
             for sized in sized_rows {
                 let position = heaviest.partition_point(|&amount| amount >= sized[by]);

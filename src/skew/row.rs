@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::ops::{Index, IndexMut};
 
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 
 /// A key, a tag or a slot, with its measures. Index it by [`Measure`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,6 +11,8 @@ pub struct Row {
     /// The key or the tag. It is empty for a slot.
     pub name: Box<[u8]>,
     pub slot: Slot,
+    /// A key's database. Tags and slots are counted over all databases, and have 0 here.
+    pub database: Database,
     /// A big key's type, as TYPE gives it.
     pub type_name: Option<Box<str>>,
     amounts: [u64; Measure::Load as usize + 1],
@@ -44,7 +46,13 @@ pub enum Subject {
 
 impl Row {
     pub fn new(name: &[u8], slot: Slot) -> Row {
-        Row { name: name.into(), slot, type_name: None, amounts: Default::default() }
+        Row {
+            name: name.into(),
+            slot,
+            database: Database::ZERO,
+            type_name: None,
+            amounts: Default::default(),
+        }
     }
 
     /// Returns whether the measure applies to this row. A string has no elements.
@@ -54,7 +62,7 @@ impl Row {
 
     /// Returns whether both rows describe the same key, tag or slot.
     pub fn has_same_subject(&self, other: &Row) -> bool {
-        self.slot == other.slot && self.name == other.name
+        self.slot == other.slot && self.database == other.database && self.name == other.name
     }
 }
 
@@ -75,7 +83,12 @@ impl IndexMut<Measure> for Row {
 /// Returns the `count` heaviest rows, leaving out those that weigh nothing.
 pub fn rank(rows: impl IntoIterator<Item = Row>, by: Measure, count: usize) -> Vec<Row> {
     let order = |a: &Row, b: &Row| {
-        (Reverse(a[by]), a.slot, &a.name).cmp(&(Reverse(b[by]), b.slot, &b.name))
+        (Reverse(a[by]), a.slot, &a.name, a.database).cmp(&(
+            Reverse(b[by]),
+            b.slot,
+            &b.name,
+            b.database,
+        ))
     };
     let mut kept = Vec::new();
     for row in rows.into_iter().filter(|row| row[by] > 0) {

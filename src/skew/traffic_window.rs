@@ -10,7 +10,7 @@ use ahash::HashMap;
 
 use super::row::{Measure, Row};
 use crate::observe::{Sample, SampleBatch, WorkerSamples};
-use crate::slot::{Slot, SlotSet, hash_tag};
+use crate::slot::{Database, Slot, SlotSet, hash_tag};
 use crate::store::MAX_NAME_BYTES;
 use crate::value::hash_key;
 
@@ -78,9 +78,12 @@ impl CopyReads {
     }
 }
 
+/// A key or a tag, with the key's database. A tag has database 0, since it is counted over all.
+type Name<'a> = (Database, &'a [u8]);
+
 /// A frame's traffic by key, or by tag.
 struct NameCounts {
-    heaviest: Vec<(Box<[u8]>, Tally)>,
+    heaviest: Vec<(Database, Box<[u8]>, Tally)>,
     /// The sums of all names, also of those that were not kept.
     total: Sums,
     /// For each rate, about how many names have any of it, up to a few thousand.
@@ -112,12 +115,12 @@ impl TrafficWindow {
             let stride = sample.stride as f32;
             let each = Sums::of(sample, stride, stride / sample.key_count as f32);
             for key in keys {
-                count(key, each);
+                count((sample.request.database, key), each);
             }
         });
         let tags = NameCounts::find_heaviest(batches, |sample, keys, count| {
             if let Some(tag) = keys.first().and_then(|key| hash_tag(key)) {
-                count(tag, Sums::of(sample, 1.0, 1.0));
+                count((Database::ZERO, tag), Sums::of(sample, 1.0, 1.0));
             }
         });
         let seconds = span.as_secs_f32();
@@ -141,7 +144,8 @@ impl TrafficWindow {
             keys.iter().map(|(&key, tally)| (key, tally.sums.load())).collect();
         for (key, &reads) in self.frames.iter().flat_map(|frame| &frame.copy_reads.0) {
             let counted = Sums::of_reads(reads);
-            *keys.entry(key).or_default() += Tally { sums: counted, squares: counted };
+            *keys.entry((Database::ZERO, key)).or_default() +=
+                Tally { sums: counted, squares: counted };
         }
         let in_use = in_use(keys.values().map(|tally| tally.sums));
         let thresholds: [f32; RATES.len()] = std::array::from_fn(|rate| {
@@ -156,9 +160,11 @@ impl TrafficWindow {
                     && sums.0[rate] - NOISE_DEVIATIONS * squares.0[rate].sqrt() >= thresholds[rate]
             })
         };
-        let row = |(key, tally): (&[u8], Tally)| {
+        let row = |(name, tally): (Name, Tally)| {
+            let (database, key) = name;
             let mut row = tally.sums.row(key, Slot::of_key(key), seconds);
-            row[Measure::Load] = (loads.get(key).unwrap_or(&0.0) / seconds).round() as u64;
+            row.database = database;
+            row[Measure::Load] = (loads.get(&name).unwrap_or(&0.0) / seconds).round() as u64;
             row
         };
         keys.into_iter().filter(|(_, tally)| is_hot(tally)).map(row).collect()
@@ -169,7 +175,7 @@ impl TrafficWindow {
         let tags = self.merge(|frame| &frame.tags);
         let seconds = self.seconds();
         tags.into_iter()
-            .map(|(tag, tally)| tally.sums.row(tag, Slot::of_tag(tag), seconds))
+            .map(|((_, tag), tally)| tally.sums.row(tag, Slot::of_tag(tag), seconds))
             .collect()
     }
 
@@ -220,10 +226,10 @@ impl TrafficWindow {
     }
 
     /// Adds up the keys, or the tags, of all frames.
-    fn merge(&self, names: fn(&Frame) -> &NameCounts) -> HashMap<&[u8], Tally> {
+    fn merge(&self, names: fn(&Frame) -> &NameCounts) -> HashMap<Name<'_>, Tally> {
         let mut merged = HashMap::<_, Tally>::default();
-        for (name, tally) in self.frames.iter().flat_map(|frame| &names(frame).heaviest) {
-            *merged.entry(&**name).or_default() += *tally;
+        for (database, name, tally) in self.frames.iter().flat_map(|frame| &names(frame).heaviest) {
+            *merged.entry((*database, &**name)).or_default() += *tally;
         }
         merged
     }
@@ -260,14 +266,15 @@ impl NameCounts {
     /// then told apart.
     fn find_heaviest<'b>(
         batches: &'b [SampleBatch],
-        names: impl Fn(&Sample, &[&'b [u8]], &mut dyn FnMut(&'b [u8], Sums)),
+        names: impl Fn(&Sample, &[&'b [u8]], &mut dyn FnMut(Name<'b>, Sums)),
     ) -> NameCounts {
-        let visit = |count: &mut dyn FnMut(&'b [u8], Sums)| {
+        let visit = |count: &mut dyn FnMut(Name<'b>, Sums)| {
             for batch in batches {
                 batch.visit(|sample, keys| names(sample, keys, count));
             }
         };
-        let bucket = |name| hash_key(name) as usize % BUCKETS;
+        let bucket =
+            |(database, name): Name| (hash_key(name) as usize ^ database.index()) % BUCKETS;
         let mut buckets = Vec::new();
         let mut total = Sums::default();
         visit(&mut |name, sums| {
@@ -292,8 +299,10 @@ impl NameCounts {
         if ranked.len() > KEPT_NAMES {
             ranked.select_nth_unstable_by(KEPT_NAMES, |a, b| b.0.total_cmp(&a.0));
         }
-        let heaviest =
-            ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &tally)| (name.into(), tally));
+        let heaviest = ranked
+            .iter()
+            .take(KEPT_NAMES)
+            .map(|&(_, &(database, name), &tally)| (database, name.into(), tally));
         NameCounts { heaviest: heaviest.collect(), total, in_use: in_use(buckets.into_iter()) }
     }
 }
@@ -377,8 +386,15 @@ mod tests {
                 let slot = Slot::of_key(key.as_bytes());
                 let counts = true;
                 let is_write = false;
-                let request =
-                    SampledRequest { slot, counts, is_write, bytes_in: 30, bytes_out, nanos };
+                let request = SampledRequest {
+                    slot,
+                    database: Database::ZERO,
+                    counts,
+                    is_write,
+                    bytes_in: 30,
+                    bytes_out,
+                    nanos,
+                };
                 self.sampler.add(request, weight, &[key.as_bytes()]);
             }
         }

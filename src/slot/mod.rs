@@ -1,6 +1,8 @@
-//! Hash slots: which of the 16,384 a key belongs to, and sets of them.
+//! Hash slots: which of the 16,384 a key belongs to, and sets of them. Also the databases
+//! that share them.
 
 mod crc;
+mod database;
 mod ranges;
 mod set;
 mod tags;
@@ -8,6 +10,7 @@ mod tags;
 use std::fmt;
 
 use self::crc::crc16;
+pub use self::database::Database;
 pub use self::ranges::SlotRanges;
 pub use self::set::SlotSet;
 

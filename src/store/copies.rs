@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use super::guard::SlotGuard;
 use super::lease::{self, CopyCache, CopyLookup, LeaseGrant, LeaseHolder, LeaseTable, Version};
 use super::slots::Store;
-use crate::slot::SlotSet;
+use crate::slot::{Database, SlotSet};
 use crate::util::time::{Moment, UnixMillis};
 use crate::util::worker::block_in_place;
 use crate::value::Entry;
@@ -199,7 +199,11 @@ impl SlotGuard<'_> {
 
     #[inline]
     pub(super) fn pinned_copy(&self, name: &[u8]) -> Option<&Entry> {
-        self.pinned_copies.as_ref()?.get(self.original_of(name)?)?.as_ref()
+        let pinned = self.pinned_copies.as_ref()?;
+        if self.database != Database::ZERO {
+            return None;
+        }
+        pinned.get(self.original_of(name)?)?.as_ref()
     }
 }
 

@@ -8,7 +8,7 @@ use super::big_keys::Size;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use crate::memory::defrag::Defragger;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::time::UnixMillis;
 use crate::value::DefragCursor;
 
@@ -39,21 +39,20 @@ impl Store {
         let now = UnixMillis::now();
         let mut visits = KeyVisits::default();
         for slot in Slot::all().filter(|&slot| self.slot_totals(slot).bytes > 0) {
-            for chunk in 0.. {
-                let Some(mut db) = self.lock_within(slot, now, LOCK_TIMEOUT) else { break };
-                let mut large_keys: Vec<Box<[u8]>> = Vec::new();
-                let mut moved_before = defragger.moved;
-                let has_more = db.contents.keys.relocate(chunk, defragger, |entry, defragger| {
-                    if entry.relocate_value(defragger) {
-                        large_keys.push(entry.key().into());
-                    }
-                    if defragger.moved == moved_before {
-                        visits.left += 1;
-                    } else {
-                        visits.moved += 1;
-                    }
-                    moved_before = defragger.moved;
-                });
+            let lock = |database| {
+                let mut db = self.lock_within(slot, now, LOCK_TIMEOUT)?;
+                db.database = database;
+                Some(db)
+            };
+            let mut next = Some((Database::ZERO, 0));
+            while let Some((database, chunk)) = next {
+                let Some(mut db) = lock(database) else { break };
+                let mut large_keys = Vec::new();
+                next = if db.defragment_chunk(chunk, defragger, &mut visits, &mut large_keys) {
+                    Some((database, chunk + 1))
+                } else {
+                    db.tables().next_database(database).map(|next| (next, 0))
+                };
                 drop(db);
                 for key in large_keys {
                     let mut cursor = Some(DefragCursor::default());
@@ -61,16 +60,12 @@ impl Store {
                         if !should_continue() {
                             return None;
                         }
-                        let db = self.lock_within(slot, now, LOCK_TIMEOUT);
-                        cursor =
-                            db.and_then(|mut db| db.defragment(&key, from, max_fields, defragger));
+                        cursor = lock(database)
+                            .and_then(|mut db| db.defragment(&key, from, max_fields, defragger));
                     }
                 }
                 if !should_continue() {
                     return None;
-                }
-                if !has_more {
-                    break;
                 }
             }
         }
@@ -79,6 +74,32 @@ impl Store {
 }
 
 impl SlotGuard<'_> {
+    /// Defragments the entries and small values of one chunk of keys, and adds the keys with large
+    /// values to `large_keys`. Returns whether there are more chunks.
+    fn defragment_chunk(
+        &mut self,
+        chunk: usize,
+        defragger: &mut Defragger,
+        visits: &mut KeyVisits,
+        large_keys: &mut Vec<Box<[u8]>>,
+    ) -> bool {
+        if self.table().is_empty() {
+            return false;
+        }
+        let mut moved_before = defragger.moved;
+        self.table_mut().relocate(chunk, defragger, |entry, defragger| {
+            if entry.relocate_value(defragger) {
+                large_keys.push(entry.key().into());
+            }
+            if defragger.moved == moved_before {
+                visits.left += 1;
+            } else {
+                visits.moved += 1;
+            }
+            moved_before = defragger.moved;
+        })
+    }
+
     /// Defragments about `max_fields` of a large value from `cursor` on. Returns the next cursor,
     /// or `None` if the value is finished, gone or shared with a frozen view.
     fn defragment(
@@ -93,7 +114,7 @@ impl SlotGuard<'_> {
             return None;
         }
         let old = Size::of(self.table().at(found));
-        let rest = self.contents.keys.update(found, |entry| {
+        let rest = self.table_mut().update(found, |entry| {
             let mut chunks = 0..max_fields.div_ceil(CHUNK_BLOCKS);
             chunks.try_fold(cursor, |cursor, _| entry.relocate_parts(cursor, defragger))
         });

@@ -8,7 +8,7 @@ use super::guard::SlotGuard;
 use super::slots::Store;
 use crate::memory::lazyfree;
 use crate::resp::Arg;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
 
@@ -17,6 +17,7 @@ const BATCH_KEYS: usize = 256;
 
 /// Keys that are gone from this node, but that its replicas and its AOF still have.
 pub(super) struct DiscardedKeys {
+    database: Database,
     keys: KeyTable,
     /// The scan cursor of the next batch to propagate.
     cursor: u64,
@@ -34,24 +35,24 @@ impl Store {
 }
 
 impl SlotGuard<'_> {
-    /// Drops every key in bounded time, and leaves the deletions to be propagated later.
-    pub fn discard_keys(&mut self) {
+    /// Drops the keys of one database, or with `None` of all, in bounded time. It leaves the
+    /// deletions to be propagated later.
+    pub fn discard_keys(&mut self, only: Option<Database>) {
         self.invalidate_slot();
-        let keys = self.take_keys();
-        if keys.is_empty() {
-            return;
-        }
-        if !self.store.is_concealed(self.slot) {
+        self.wait_for_all_recalls();
+        let taken = self.take_tables(only);
+        if !taken.is_empty() && !self.store.is_concealed(self.slot) {
             self.invalidate_broadcast_caches();
         }
-        if self.store.feed.has_readers() {
-            self.change_side_tables(|tables| {
-                tables.discarded.push(DiscardedKeys { keys, cursor: 0 })
-            });
-            self.store.request_sweep(self.slot);
-        } else {
-            let count = keys.len();
-            self.store.lazyfree.free_keys(keys, count);
+        for (database, keys) in taken {
+            if self.store.feed.has_readers() {
+                let discarded = DiscardedKeys { database, keys, cursor: 0 };
+                self.change_side_tables(|tables| tables.discarded.push(discarded));
+                self.store.request_sweep(self.slot);
+            } else {
+                let count = keys.len();
+                self.store.lazyfree.free_keys(keys, count);
+            }
         }
     }
 
@@ -71,7 +72,7 @@ impl SlotGuard<'_> {
     /// Propagates the deletion of one batch of discarded keys, and returns their number.
     #[cold]
     pub(super) fn unlink_discarded_batch(&mut self) -> usize {
-        let Some(DiscardedKeys { keys, cursor }) =
+        let Some(DiscardedKeys { database, keys, cursor }) =
             self.change_side_tables(|tables| tables.discarded.pop())
         else {
             return 0;
@@ -81,7 +82,7 @@ impl SlotGuard<'_> {
         let count = args.len() - 1;
         if count > 0 {
             let is_first = !self.is_multi_slot && self.uncommitted.get_mut().is_none();
-            self.add_uncommitted(|buffer| buffer.push_command(&args));
+            self.add_uncommitted(database, |buffer| buffer.push_command(&args));
             // The slot may be unlocked for a slow write before this guard commits, and another
             // client's write to one of these names must not overtake its deletion.
             if is_first {
@@ -90,18 +91,22 @@ impl SlotGuard<'_> {
             self.needs_commit = true;
         }
         match rest {
-            Some(cursor) => self
-                .change_side_tables(|tables| tables.discarded.push(DiscardedKeys { keys, cursor })),
+            Some(cursor) => self.change_side_tables(|tables| {
+                tables.discarded.push(DiscardedKeys { database, keys, cursor })
+            }),
             None => lazyfree::free(keys),
         }
         count
     }
 
-    /// Frees the discarded keys without propagating that, for when the feed's readers empty the
-    /// slot in another way.
-    pub(super) fn forget_discarded_keys(&mut self) {
+    /// Frees the discarded keys of one database, or with `None` of all, without propagating that.
+    /// It is for when the feed's readers lose them in another way.
+    pub(super) fn forget_discarded_keys(&mut self, only: Option<Database>) {
         if self.has_discarded_keys() {
-            lazyfree::free(self.change_side_tables(|tables| std::mem::take(&mut tables.discarded)));
+            let is_meant = |it: &mut DiscardedKeys| only.is_none_or(|only| only == it.database);
+            let forgotten: Vec<_> =
+                self.change_side_tables(|it| it.discarded.extract_if(.., is_meant).collect());
+            lazyfree::free(forgotten);
         }
     }
 }

@@ -2,6 +2,8 @@
 
 use bitflags::bitflags;
 
+use crate::slot::Database;
+
 /// A keyspace event, as `notify-keyspace-events` publishes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Event {
@@ -74,4 +76,4 @@ impl Event {
 
 /// The receiver of events. It is called under the slot's lock, so it gets each key's events in
 /// order.
-pub type Listener = Box<dyn Fn(Event, &[u8]) + Send + Sync>;
+pub type Listener = Box<dyn Fn(Event, Database, &[u8]) + Send + Sync>;

@@ -18,7 +18,7 @@ use super::guard::SlotGuard;
 use super::slots::Store;
 use super::state::NodeState;
 use crate::resp::WaitReason;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::threads::StopSignal;
 use crate::util::time::UnixMillis;
@@ -54,16 +54,23 @@ pub struct ExpiryState {
     cursors: [CacheLine<Mutex<Option<Cursor>>>; STRIPES],
 }
 
+/// The place at which a sweep goes on.
 #[derive(Clone, Copy)]
 struct Cursor {
     slot: Slot,
+    database: Database,
     chunk: usize,
+}
+
+impl Cursor {
+    fn start_of(slot: Slot) -> Cursor {
+        Cursor { slot, database: Database::ZERO, chunk: 0 }
+    }
 }
 
 /// The outcome of one step of active expiry in one slot.
 pub struct SweepStep {
-    /// The number of the chunk from which the next step goes on.
-    next_chunk: usize,
+    next: Cursor,
     pub removed: usize,
     /// The number of keys that were examined and have not expired yet.
     pub kept: usize,
@@ -137,14 +144,14 @@ impl Store {
         let mut kept = 0;
         let mut is_complete = true;
         for slot in Slot::all().filter(|&slot| self.is_due(slot, now)) {
-            let mut chunk = 0;
+            let mut cursor = Cursor::start_of(slot);
             loop {
                 // The lock is held for one chunk at a time. A busy slot is left for the next round.
-                let swept = self.sweep_chunk(Cursor { slot, chunk }, now, &note_step);
+                let swept = self.sweep_chunk(cursor, now, &note_step);
                 is_complete &= swept.is_ok();
                 let Ok(Some(step)) = swept else { break };
                 self.feed.announce_commits();
-                chunk = step.next_chunk;
+                cursor = step.next;
                 removed += step.removed;
                 kept += step.kept;
                 if started.elapsed() > TIME_SLICE && !self.expiry.is_far_behind() {
@@ -204,12 +211,12 @@ impl Store {
             .filter_map(|index| Slot::new(index % Slot::COUNT))
             .filter(|&slot| self.is_due(slot, now) && !self.is_concealed(slot))
             .inspect(|slot| next_slot.0.store(slot.index() + 1, Relaxed))
-            .map(|slot| Cursor { slot, chunk: 0 });
+            .map(Cursor::start_of);
         let mut outcome = Ok(None);
         for cursor in own_cursor.take().into_iter().chain(due_slots) {
             match self.sweep_chunk(cursor, now, drop) {
                 Ok(Some(step)) => {
-                    *own_cursor = Some(Cursor { chunk: step.next_chunk, ..cursor });
+                    *own_cursor = Some(step.next);
                     return Ok(Some(step));
                 }
                 Ok(None) => {}
@@ -238,7 +245,7 @@ impl Store {
     ) -> Result<Option<SweepStep>, LockBusy> {
         let mut db = self.try_lock_for_keys(cursor.slot, now)?;
         let started = Instant::now();
-        let swept = db.sweep(cursor.chunk)?;
+        let swept = db.sweep(cursor)?;
         note_step(started.elapsed());
         Ok(swept.inspect(|step| self.expiry.pay(step)))
     }
@@ -261,53 +268,67 @@ impl SlotGuard<'_> {
     }
 
     /// Does one bounded step of the slot's cleanup: a batch of discarded keys, a batch of expired
-    /// refills, or a batch of the expired keys and fields of one chunk from number `from` on.
-    /// Returns `None` if nothing is left to do, and fails at a chunk in which a slow write has
-    /// locked an expired key.
-    fn sweep(&mut self, from: usize) -> Result<Option<SweepStep>, LockBusy> {
+    /// refills, or a batch of the expired keys and fields of one chunk from `from` on. Returns
+    /// `None` if nothing is left to do, and fails at a chunk in which a slow write has locked an
+    /// expired key.
+    fn sweep(&mut self, from: Cursor) -> Result<Option<SweepStep>, LockBusy> {
         if self.has_discarded_keys() && !self.store.state().intersects(NodeState::NO_OWN_WRITES) {
             let removed = self.unlink_discarded_batch();
-            return Ok(Some(SweepStep { next_chunk: from, removed, kept: 0 }));
+            return Ok(Some(SweepStep { next: from, removed, kept: 0 }));
         }
         let removed = self.sweep_refills();
         if removed > 0 {
-            return Ok(Some(SweepStep { next_chunk: from, removed, kept: 0 }));
+            return Ok(Some(SweepStep { next: from, removed, kept: 0 }));
         }
-        let now = self.now();
-        if self.may_remove_expired()
-            && let Some(sweep) = self.contents.keys.sweep(from, now)
-        {
-            let kept = sweep.examined - sweep.expired.len();
-            let mut removed = 0;
-            let mut has_skipped = false;
-            let mut key = Vec::new();
-            for entry in sweep.expired {
-                // A hash that is shared with `entry` would be copied when its fields are removed.
-                entry.key().clone_into(&mut key);
-                drop(entry);
-                let is_locked = self.has_slow_writes() && self.is_locked(&key);
-                has_skipped |= is_locked;
-                if is_locked || removed >= FIELDS_PER_STEP {
-                    self.contents.keys.keep_due(&key);
-                } else {
-                    removed += self.remove_expired(&key, FIELDS_PER_STEP - removed);
+        if self.may_remove_expired() {
+            let mut next = self.tables().first_database_from(from.database);
+            while let Some(database) = next {
+                let chunk = if database == from.database { from.chunk } else { 0 };
+                if let Some(step) = self.in_database(database, |db| db.sweep_table(chunk))? {
+                    return Ok(Some(step));
                 }
+                next = self.tables().next_database(database);
             }
-            if has_skipped {
-                return Err(WaitReason::Keys(self.slot).into());
-            }
-            // After a full batch, the same chunk may have more.
-            let next_chunk = if removed >= FIELDS_PER_STEP { sweep.next - 1 } else { sweep.next };
-            return Ok(Some(SweepStep { next_chunk, removed, kept }));
         }
         self.schedule_next_sweep();
         Ok(None)
     }
 
+    /// Removes expired keys and fields of the selected database's first chunk from number `from` on in which
+    /// something is due. Returns `None` if there is no such chunk.
+    fn sweep_table(&mut self, from: usize) -> Result<Option<SweepStep>, LockBusy> {
+        let now = self.now();
+        let Some(sweep) = self.table_mut().sweep(from, now) else { return Ok(None) };
+        let kept = sweep.examined - sweep.expired.len();
+        let mut removed = 0;
+        let mut has_skipped = false;
+        let mut key = Vec::new();
+        for entry in sweep.expired {
+            // A hash that is shared with `entry` would be copied when its fields are removed.
+            entry.key().clone_into(&mut key);
+            drop(entry);
+            let is_locked = self.has_slow_writes() && self.is_locked(&key);
+            has_skipped |= is_locked;
+            if is_locked || removed >= FIELDS_PER_STEP {
+                self.table_mut().keep_due(&key);
+            } else {
+                removed += self.remove_expired(&key, FIELDS_PER_STEP - removed);
+            }
+        }
+        if has_skipped {
+            return Err(WaitReason::Keys(self.slot).into());
+        }
+        // After a full batch, the same chunk may have more.
+        let chunk = if removed >= FIELDS_PER_STEP { sweep.next - 1 } else { sweep.next };
+        let next = Cursor { slot: self.slot, database: self.database, chunk };
+        Ok(Some(SweepStep { next, removed, kept }))
+    }
+
     /// Sets the time at which active expiry must visit the slot again.
     fn schedule_next_sweep(&self) {
         let next_deadline = &self.store.next_deadlines[self.slot];
-        let earliest = self.table().earliest_deadline().min(self.earliest_refill_deadline());
+        let of_keys = self.tables().iter().map(|(_, table)| table.earliest_deadline());
+        let earliest = of_keys.fold(self.earliest_refill_deadline(), UnixMillis::min);
         next_deadline.store(earliest.0, SeqCst);
         // That may have overwritten a request for a sweep, which is made without the lock.
         if self.store.flags[self.slot].needs_catch_up() || self.has_discarded_keys() {

@@ -98,7 +98,7 @@ impl SlotGuard<'_> {
     pub(super) fn note_field_deadlines(&self, had_any: bool, entry: Option<&Entry>) {
         let earliest = entry.and_then(Entry::earliest_element_deadline);
         if had_any != earliest.is_some() {
-            self.store.counters[self.slot].record_field_deadlines(earliest.is_some());
+            self.key_counts().record_field_deadlines(earliest.is_some());
         }
         let next_deadline = &self.store.next_deadlines[self.slot];
         if let Some(earliest) = earliest

@@ -17,10 +17,11 @@ use super::feed::{ReplOffset, Uncommitted};
 use super::slot_lock::WakeOnDrop;
 use super::slots::{SlotContents, Store};
 use super::state::NodeState;
+use super::tables::SlotTables;
 use super::tracking::{Author, Changes};
 use super::undo::UndoLog;
 use crate::resp::Error;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::time::UnixMillis;
 use crate::value::{Collection, Entry, KeyTable};
 
@@ -31,6 +32,8 @@ use crate::value::{Collection, Entry, KeyTable};
 pub struct SlotGuard<'s> {
     pub(super) store: &'s Store,
     pub(super) slot: Slot,
+    /// The database whose keys are read and written. It is 0 until another is selected.
+    pub database: Database,
     pub(super) contents: MutexGuard<'s, SlotContents>,
     /// Fields are dropped in order, so this must follow `contents`.
     _wakes: WakeOnDrop<'s>,
@@ -69,12 +72,12 @@ pub struct SlotGuard<'s> {
 #[derive(Default)]
 pub(super) struct DeferredWork {
     /// The expired entries that reads have come across, which `end_command` removes.
-    seen_expired: Vec<Entry>,
+    seen_expired: Vec<(Database, Entry)>,
     /// The keys whose misses have yet to be published. They wait for the command's next event or its
     /// end, because a command that proves slow looks them up again.
-    missed: Vec<Box<[u8]>>,
+    missed: Vec<(Database, Box<[u8]>)>,
     /// The changed keys on which clients are blocked, like Redis's `ready_keys`.
-    pub ready: VecDeque<Box<[u8]>>,
+    pub ready: VecDeque<(Database, Box<[u8]>)>,
     /// The changed keys that have yet to be sent to the clients that track in BCAST mode.
     pub changes: Changes,
 }
@@ -114,6 +117,7 @@ impl<'s> SlotGuard<'s> {
         SlotGuard {
             store,
             slot,
+            database: Database::ZERO,
             contents,
             _wakes: WakeOnDrop(store, slot),
             now,
@@ -163,10 +167,10 @@ impl<'s> SlotGuard<'s> {
     }
 
     fn apply_route_changes(&mut self) {
-        self.void_all_refills();
+        self.void_refills(None);
         let flags = &self.store.flags[self.slot];
         if flags.must_discard.load(SeqCst) {
-            self.discard_keys();
+            self.discard_keys(None);
             flags.must_discard.store(false, SeqCst);
         }
         if flags.rerouted.swap(false, SeqCst) {
@@ -218,15 +222,45 @@ impl<'s> SlotGuard<'s> {
         entry.is_expired(self.now) && !self.is_replaying
     }
 
-    /// Returns all entries, including the expired ones. A clone of the table is a frozen view of
-    /// the slot.
-    pub fn table(&self) -> &KeyTable {
-        &self.contents.keys
+    /// Runs `work` with another database selected.
+    pub fn in_database<R>(&mut self, database: Database, work: impl FnOnce(&mut Self) -> R) -> R {
+        let selected = std::mem::replace(&mut self.database, database);
+        let result = work(self);
+        self.database = selected;
+        result
     }
 
-    /// Returns a frozen view of the keys that a client may list, including the expired ones.
+    /// Returns the selected database's entries, including the expired ones. A clone of the table is
+    /// a frozen view of them.
+    #[inline]
+    pub fn table(&self) -> &KeyTable {
+        self.contents.tables.get(self.database)
+    }
+
+    #[inline]
+    pub(super) fn table_mut(&mut self) -> &mut KeyTable {
+        self.contents.tables.get_mut(self.database)
+    }
+
+    /// Returns the entries of all databases. A clone is a frozen view of the slot.
+    #[inline]
+    pub fn tables(&self) -> &SlotTables {
+        &self.contents.tables
+    }
+
+    /// Returns a frozen view of the selected database's keys that a client may list, including the
+    /// expired ones.
     pub fn listed_keys(&self) -> KeyTable {
         if self.store.is_concealed(self.slot) { KeyTable::default() } else { self.table().clone() }
+    }
+
+    /// Does the same as `listed_keys` for all databases.
+    pub fn listed_tables(&self) -> SlotTables {
+        if self.store.is_concealed(self.slot) {
+            SlotTables::default()
+        } else {
+            self.tables().clone()
+        }
     }
 
     /// Looks up a collection as `read` does, and checks its type.
@@ -286,7 +320,9 @@ impl<'s> SlotGuard<'s> {
     pub fn check_live(&self, entry: &Entry) -> bool {
         let expired = self.has_expired(entry);
         if expired {
-            self.with_deferred(|deferred| deferred.seen_expired.push(entry.clone()));
+            self.with_deferred(|deferred| {
+                deferred.seen_expired.push((self.database, entry.clone()))
+            });
         }
         !expired
     }
@@ -300,14 +336,14 @@ impl<'s> SlotGuard<'s> {
             return;
         }
         match (self.is_draft(), event) {
-            (true, Event::KEY_MISS) => self.publish(key, event),
+            (true, Event::KEY_MISS) => self.publish(self.database, key, event),
             (true, _) => self.log_in_draft(key, Record::Notified(event)),
             (false, Event::KEY_MISS) => {
-                self.with_deferred(|deferred| deferred.missed.push(key.into()))
+                self.with_deferred(|deferred| deferred.missed.push((self.database, key.into())))
             }
             (false, _) => {
                 self.publish_misses();
-                self.publish(key, event);
+                self.publish(self.database, key, event);
             }
         }
     }
@@ -318,16 +354,16 @@ impl<'s> SlotGuard<'s> {
             .borrow_mut()
             .as_mut()
             .map(|deferred| std::mem::take(&mut deferred.missed));
-        for key in missed.into_iter().flatten() {
-            self.publish(&key, Event::KEY_MISS);
+        for (database, key) in missed.into_iter().flatten() {
+            self.publish(database, &key, Event::KEY_MISS);
         }
     }
 
-    fn publish(&self, key: &[u8], event: Event) {
+    fn publish(&self, database: Database, key: &[u8], event: Event) {
         if let Some(undo) = &self.undo {
-            undo.borrow_mut().events.push((key.into(), event));
+            undo.borrow_mut().events.push((database, key.into(), event));
         } else if let Some(listener) = self.store.listener.get() {
-            listener(event, key);
+            listener(event, database, key);
         }
     }
 
@@ -364,13 +400,14 @@ impl<'s> SlotGuard<'s> {
 
     #[inline]
     pub(super) fn remove_seen_expired(&mut self) {
-        while let Some(seen) =
+        while let Some((database, seen)) =
             self.deferred.get_mut().as_mut().and_then(|deferred| deferred.seen_expired.pop())
         {
             // The command may have set the key anew, with a past deadline. That removal must not be
             // propagated ahead of the command.
-            if self.table().get(seen.key()).is_some_and(|entry| entry.ptr_eq(&seen)) {
-                let _ = self.find(seen.key());
+            let present = self.tables().get(database).get(seen.key());
+            if present.is_some_and(|entry| entry.ptr_eq(&seen)) {
+                let _ = self.in_database(database, |db| db.find(seen.key()));
             }
         }
     }

@@ -41,6 +41,9 @@ pub enum InDoubtCause {
 
 /// A MIGRATE whose connection failed after it had sent keys.
 pub struct UnansweredMigrate {
+    /// The database on the target.
+    pub database: i64,
+    /// The keys. They are in doubt in all databases here, which does no harm.
     pub keys: HashSet<Box<[u8]>>,
     /// The arguments of AUTH, if MIGRATE was given any.
     pub credentials: Vec<Vec<u8>>,

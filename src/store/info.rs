@@ -10,14 +10,15 @@ use crate::util::time::UnixMillis;
 impl Store {
     /// Writes the section Keyspace.
     pub fn write_keyspace_info(&self, info: &mut Info) {
-        let totals = self.totals();
-        if totals.keys == 0 {
-            return;
+        let now = UnixMillis::now();
+        for (database, totals) in self.databases() {
+            let mean_ttl = totals.mean_deadline().map_or(0, |mean| (mean - now).as_millis());
+            let Totals { keys, expiring, hashes_with_deadlines, .. } = totals;
+            let counts = format!(
+                "keys={keys},expires={expiring},avg_ttl={mean_ttl},subexpiry={hashes_with_deadlines}"
+            );
+            info.field(&format!("db{database}"), counts);
         }
-        let mean_ttl =
-            totals.mean_deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis());
-        let Totals { keys, expiring, hashes_with_deadlines, .. } = totals;
-        info.field("db0", format!("keys={keys},expires={expiring},avg_ttl={mean_ttl},subexpiry={hashes_with_deadlines}"));
     }
 
     /// Writes its part of the section Clients.

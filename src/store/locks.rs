@@ -16,7 +16,7 @@ use super::slots::Store;
 use super::tracking::Author;
 use super::wait_queues::{Ticket, Version};
 use crate::resp::{Arg, Lock, WaitReason};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::time::UnixMillis;
 
 /// The node's one multi-slot lock.
@@ -36,6 +36,8 @@ pub struct Locks<'s> {
     pub(super) store: &'s Store,
     now: UnixMillis,
     is_replaying: bool,
+    /// The database that is selected in each guard that it hands out.
+    pub database: Database,
     /// The client whose commands run, if it wants no invalidations for its own writes.
     pub author: Option<Author>,
     /// The age of the request, by which it gets its turn at a lock that others wait for.
@@ -59,6 +61,7 @@ impl<'s> Locks<'s> {
             store,
             now,
             is_replaying: false,
+            database: Database::ZERO,
             author: None,
             ticket: Ticket::NEWEST,
             can_undo: false,
@@ -290,7 +293,12 @@ impl<'s> Locks<'s> {
         assert!(self.has_multi_slot_lock(), "a change to the whole node needs the multi-slot lock");
         self.store.node_changes.0.fetch_add(1, Relaxed);
         if self.store.feed.has_readers() {
-            self.store.multi_slot.0.uncommitted.lock().push(|buffer| buffer.push_command(command));
+            self.store
+                .multi_slot
+                .0
+                .uncommitted
+                .lock()
+                .push(self.database, |buffer| buffer.push_command(command));
         }
     }
 
@@ -351,6 +359,7 @@ impl<'s> Locks<'s> {
         db.is_replaying = self.is_replaying;
         db.is_multi_slot = self.has_multi_slot_lock();
         db.author = self.author;
+        db.database = self.database;
         db
     }
 
@@ -375,7 +384,9 @@ impl<'s> Locks<'s> {
 
     fn held(&mut self, slot: Slot) -> &mut SlotGuard<'s> {
         let first = self.first.as_mut().filter(|db| db.slot() == slot);
-        first.or_else(|| self.others.get_mut(&slot)).expect("a held slot")
+        let db = first.or_else(|| self.others.get_mut(&slot)).expect("a held slot");
+        db.database = self.database;
+        db
     }
 }
 

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use super::guard::SlotGuard;
 use super::migration_throttle::{Pace, Throttle, WriteVolume, Writer};
 use crate::resp::{CommandSpec, RespBuf, WaitReason};
+use crate::slot::Database;
 use crate::util::time::Ticks;
 
 /// The size above which each further megabyte in the buffer delays another of the heavy writers'
@@ -30,6 +31,8 @@ pub struct MigrationBuffer {
 #[derive(Default)]
 struct BufferState {
     commands: RespBuf,
+    /// The database that is selected at the end of the commands. They start in database 0.
+    database: Database,
     /// How long the commands ran on this node.
     run_time: Duration,
     /// The run time above which the heavy writers wait.
@@ -50,12 +53,14 @@ pub(super) struct SlotMigration {
 }
 
 impl MigrationBuffer {
-    /// The command that tells the target that one of the slots was emptied.
+    /// The command that tells the target that one of the slots was emptied, in all databases or in
+    /// the one that it names.
     pub const CLEAR: [&str; 2] = ["EVENKEEL", "CLEAR"];
 
-    /// Takes the commands out, and returns them with their volume.
+    /// Takes the commands out, and returns them with their volume. They leave database 0 selected.
     pub fn drain(&self) -> (RespBuf, WriteVolume) {
         let mut state = self.state.lock();
+        state.select(Database::ZERO);
         let volume = state.volume();
         state.run_time = Duration::ZERO;
         (std::mem::take(&mut state.commands), volume)
@@ -82,6 +87,12 @@ impl MigrationBuffer {
 }
 
 impl BufferState {
+    fn select(&mut self, database: Database) {
+        if std::mem::replace(&mut self.database, database) != database {
+            self.commands.push_select(database);
+        }
+    }
+
     fn volume(&self) -> WriteVolume {
         WriteVolume { bytes: self.commands.len(), run_time: self.run_time }
     }
@@ -100,11 +111,12 @@ impl BufferState {
 
 impl SlotMigration {
     /// Adds a command to the buffer.
-    pub fn write(&self, write: impl FnOnce(&mut RespBuf)) {
-        let commands = &mut self.buffer.state.lock().commands;
-        let before = commands.len();
-        write(commands);
-        self.uncharged_bytes.update(|bytes| bytes + commands.len() - before);
+    pub fn write(&self, database: Database, write: impl FnOnce(&mut RespBuf)) {
+        let mut state = self.buffer.state.lock();
+        let before = state.commands.len();
+        state.select(database);
+        write(&mut state.commands);
+        self.uncharged_bytes.update(|bytes| bytes + state.commands.len() - before);
     }
 }
 

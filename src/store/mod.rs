@@ -1,11 +1,12 @@
-//! The keyspace: 16,384 small databases, one for each hash slot, each behind its own lock.
+//! The keyspace: 16,384 hash slots, each behind its own lock. A slot has a key table for each
+//! database that has keys in it (`tables`), and its guard has one database selected.
 //!
 //! A command runs on the thread that read it, in these steps:
 //!
 //! 1. It locks its slot and gets a [`SlotGuard`] (`guard`). Whether this node may serve the slot is
 //!    read under that lock (`route`, `state`).
 //! 2. It reads keys through the guard, and changes them only through the guard's write API
-//!    (`write`).
+//!    (`write`, `flush`).
 //! 3. Its changes are propagated as commands (`propagate`).
 //! 4. Before the unlock, blocked clients are served (`waiters`), and those commands are committed
 //!    to the feed that replicas and the AOF read (`feed`).
@@ -35,11 +36,13 @@ mod eviction;
 mod expiry;
 mod feed;
 mod fields;
+mod flush;
 mod formats;
 mod guard;
 mod in_doubt;
 mod info;
 mod key_locks;
+mod key_map;
 pub mod lease;
 mod locks;
 mod migration_buffer;
@@ -53,6 +56,7 @@ mod side_tables;
 mod slot_lock;
 mod slots;
 mod state;
+mod tables;
 #[cfg(test)]
 mod tests;
 mod tracking;
@@ -62,7 +66,7 @@ mod waiters;
 mod watch;
 mod write;
 
-pub use self::big_keys::{BigKeySearch, MAX_NAME_BYTES};
+pub use self::big_keys::{BigKeyName, BigKeySearch, MAX_NAME_BYTES};
 pub use self::contention::{Contention, LockBusy, LockHolder};
 pub use self::copies::CopyHolder;
 pub use self::counters::Totals;
@@ -83,6 +87,7 @@ pub use self::prefetch::{PrefetchHints, PrefetchIntent};
 pub use self::route::Route;
 pub use self::slots::Store;
 pub use self::state::NodeState;
+pub use self::tables::SlotTables;
 pub use self::tracking::{Author, ClientCache};
 pub use self::wait_queues::{Ticket, Version, WaitQueues};
 pub use self::waiters::{Offer, Waiter};

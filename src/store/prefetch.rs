@@ -5,7 +5,7 @@ use arrayvec::ArrayVec;
 use super::slots::Store;
 use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::resp::Lock;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::value::{KeyTable, hash_key};
 
 /// The most keys that are prefetched together. More would push each other out of the cache before
@@ -58,7 +58,7 @@ impl PrefetchHints {
 
     /// Prefetches all the keys, following one more pointer for each in every round. A slot is
     /// locked only while its own hints advance.
-    pub fn prefetch(&mut self, store: &Store) {
+    pub fn prefetch(&mut self, store: &Store, database: Database) {
         for round in 0.. {
             for run in self.0.chunk_by_mut(|one, next| one.slot == next.slot) {
                 let slot = run[0].slot;
@@ -70,7 +70,7 @@ impl PrefetchHints {
                 };
                 for hint in run {
                     hint.is_done = match &contents {
-                        Some(contents) => !hint.advance(&contents.keys, round),
+                        Some(contents) => !hint.advance(contents.tables.get(database), round),
                         None => true,
                     };
                 }

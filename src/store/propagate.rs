@@ -9,6 +9,7 @@ use super::guard::SlotGuard;
 use super::migration_buffer::MigrationBuffer;
 use super::state::NodeState;
 use crate::resp::{Arg, Args, RespBuf, cmd};
+use crate::slot::Database;
 
 impl SlotGuard<'_> {
     /// Returns whether anything reads this slot's changes. If not, a handler need not gather what
@@ -80,14 +81,18 @@ impl SlotGuard<'_> {
         self.needs_commit |= self.is_propagating();
     }
 
-    /// Tells the slot's migration buffer, if it has one, that the slot was emptied. The feed learns
-    /// of that in other ways.
-    pub(super) fn propagate_emptying(&self) {
-        if let Some(migration) = self.migration() {
-            let [command, subcommand] = MigrationBuffer::CLEAR;
-            let slot = self.slot.index() as u64;
-            migration.write(|buffer| buffer.push_command(&cmd![command, subcommand, slot]));
+    /// Tells the slot's migration buffer, if it has one, that one database of the slot was emptied,
+    /// or with `None` all. The feed learns of that in other ways.
+    pub(super) fn propagate_emptying(&self, only: Option<Database>) {
+        let Some(migration) = self.migration() else { return };
+        let [command, subcommand] = MigrationBuffer::CLEAR;
+        let mut args = Vec::from(cmd![command, subcommand, self.slot.index() as u64]);
+        if let Some(database) = only
+            && self.tables().iter().any(|(other, _)| other != database)
+        {
+            args.push(database.into());
         }
+        migration.write(Database::ZERO, |buffer| buffer.push_command(&args));
     }
 
     /// Sends one command to the feed and to the migration buffer. While there is an undo log, the
@@ -97,26 +102,26 @@ impl SlotGuard<'_> {
         if let Some(undo) = &self.undo {
             let mut held = RespBuf::default();
             command(&mut held);
-            undo.borrow_mut().commands.push(held);
+            undo.borrow_mut().commands.push((self.database, held));
             return;
         }
-        self.add_uncommitted(&command);
+        self.add_uncommitted(self.database, &command);
         if let Some(migration) = self.migration() {
-            migration.write(command);
+            migration.write(self.database, command);
         }
     }
 
     /// Adds a command to those that will be committed before the unlock, if anybody reads the feed.
     #[inline]
-    pub(super) fn add_uncommitted(&self, command: impl FnOnce(&mut RespBuf)) {
+    pub(super) fn add_uncommitted(&self, database: Database, command: impl FnOnce(&mut RespBuf)) {
         if !self.store.feed.has_readers() {
             return;
         }
         if self.is_multi_slot {
-            self.store.multi_slot.0.uncommitted.lock().push(command);
+            self.store.multi_slot.0.uncommitted.lock().push(database, command);
         } else {
             let mut uncommitted = self.uncommitted.take().unwrap_or_else(Uncommitted::reuse);
-            uncommitted.push(command);
+            uncommitted.push(database, command);
             self.uncommitted.set(Some(uncommitted));
         }
     }

@@ -13,6 +13,7 @@ use super::draft::Record;
 use super::guard::SlotGuard;
 use super::slots::Store;
 use crate::memory::lazyfree;
+use crate::slot::Database;
 use crate::util::time::UnixMillis;
 
 /// The most refills that are freed under one lock.
@@ -52,28 +53,35 @@ pub struct Refill {
 /// they shrink.
 #[derive(Default)]
 pub(super) struct Refills {
-    by_key: BTreeMap<Arc<[u8]>, Refill>,
-    by_deadline: BTreeMap<Refill, Arc<[u8]>>,
+    by_key: BTreeMap<Database, BTreeMap<Arc<[u8]>, Refill>>,
+    by_deadline: BTreeMap<Refill, (Database, Arc<[u8]>)>,
     /// The node's count of their memory. It is set when the first refill is added.
     counts: Option<Arc<RefillCounts>>,
 }
 
 impl Refills {
     pub fn is_empty(&self) -> bool {
-        self.by_key.is_empty()
+        self.by_deadline.is_empty()
     }
 
-    fn insert(&mut self, key: Arc<[u8]>, refill: Refill, counts: &Arc<RefillCounts>) {
-        self.remove(&key);
+    fn insert(
+        &mut self,
+        database: Database,
+        key: Arc<[u8]>,
+        refill: Refill,
+        counts: &Arc<RefillCounts>,
+    ) {
+        self.remove(database, &key);
         self.counts.get_or_insert_with(|| counts.clone());
         counts.memory_bytes.fetch_add(key.len() + OVERHEAD_BYTES, Relaxed);
-        self.by_key.insert(key.clone(), refill);
-        self.by_deadline.insert(refill, key);
+        self.by_key.entry(database).or_default().insert(key.clone(), refill);
+        self.by_deadline.insert(refill, (database, key));
     }
 
     /// Removes a key's refill, and returns whether it had one.
-    pub fn remove(&mut self, key: &[u8]) -> bool {
-        let Some(refill) = self.by_key.remove(key) else { return false };
+    pub fn remove(&mut self, database: Database, key: &[u8]) -> bool {
+        let Some(keys) = self.by_key.get_mut(&database) else { return false };
+        let Some(refill) = keys.remove(key) else { return false };
         if let Some(counts) = &self.counts {
             counts.memory_bytes.fetch_sub(key.len() + OVERHEAD_BYTES, Relaxed);
         }
@@ -88,14 +96,14 @@ impl Refills {
     fn remove_expired(&mut self, now: UnixMillis) -> usize {
         let expired = self.by_deadline.iter().take_while(|(refill, _)| refill.deadline < now);
         let keys: Vec<_> = expired.take(BATCH).map(|(_, key)| key.clone()).collect();
-        keys.iter().filter(|key| self.remove(key)).count()
+        keys.iter().filter(|(database, key)| self.remove(*database, key)).count()
     }
 }
 
 impl Drop for Refills {
     fn drop(&mut self) {
         if let Some(counts) = &self.counts {
-            let bytes = self.by_key.keys().map(|key| key.len() + OVERHEAD_BYTES).sum();
+            let bytes = self.by_deadline.values().map(|(_, key)| key.len() + OVERHEAD_BYTES).sum();
             counts.memory_bytes.fetch_sub(bytes, Relaxed);
         }
     }
@@ -116,7 +124,8 @@ impl SlotGuard<'_> {
     /// Returns the refill that is under way for `key`, if there is one.
     pub fn refill(&self, key: &[u8]) -> Option<Refill> {
         let refills = self.side_tables()?.refills.borrow();
-        refills.by_key.get(key).copied().filter(|refill| refill.deadline >= self.now())
+        let refill = refills.by_key.get(&self.database)?.get(key);
+        refill.copied().filter(|refill| refill.deadline >= self.now())
     }
 
     /// Starts a refill of a missing key, in place of any earlier one.
@@ -124,8 +133,9 @@ impl SlotGuard<'_> {
         let counts = &self.store.refills;
         let serial = counts.next_serial.fetch_add(1, Relaxed);
         let refill = Refill { deadline, serial };
+        let database = self.database;
         self.change_side_tables(|tables| {
-            tables.refills.get_mut().insert(key.into(), refill, counts)
+            tables.refills.get_mut().insert(database, key.into(), refill, counts)
         });
         self.store.next_deadlines[self.slot].fetch_min(deadline.0, SeqCst);
         refill
@@ -138,18 +148,33 @@ impl SlotGuard<'_> {
         if self.is_draft() {
             return self.log_in_draft(key, Record::DeletedMissing);
         }
-        if self.side_tables().is_some_and(|tables| tables.refills.borrow_mut().remove(key)) {
-            self.with_deferred(|deferred| deferred.ready.push_back(key.into()));
+        let Some(tables) = self.side_tables() else { return };
+        if tables.refills.borrow_mut().remove(self.database, key) {
+            self.mark_ready(self.database, key);
         }
     }
 
-    pub(super) fn void_all_refills(&mut self) {
+    /// Cancels the refills of one database, or with `None` of all.
+    pub(super) fn void_refills(&mut self, only: Option<Database>) {
         let Some(tables) = self.side_tables() else { return };
-        for key in tables.queues.keys() {
-            self.void_refill(key);
+        let mut refills = tables.refills.borrow_mut();
+        for (database, key, _) in tables.queues.iter() {
+            if only.is_none_or(|only| only == database) && refills.remove(database, key) {
+                self.mark_ready(database, key);
+            }
         }
+        if let Some(database) = only
+            && refills.by_key.keys().any(|&other| other != database)
+        {
+            let keys = refills.by_key.get(&database).into_iter().flat_map(BTreeMap::keys);
+            for key in keys.cloned().collect::<Vec<_>>() {
+                refills.remove(database, &key);
+            }
+            return;
+        }
+        drop(refills);
         let refills = self.change_side_tables(|tables| tables.refills.take());
-        if refills.by_key.len() > BATCH {
+        if refills.by_deadline.len() > BATCH {
             lazyfree::free(refills);
         }
     }
@@ -196,7 +221,7 @@ mod tests {
                 assert!(db.refill(&key) == model.get(&key).copied(), "seed {seed} at {now:?}");
                 match random.u8(..100) {
                     0 => {
-                        db.clear();
+                        db.clear(None);
                         model.clear();
                     }
                     1 => {

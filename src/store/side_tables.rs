@@ -1,13 +1,13 @@
 //! The state that a slot keeps under its lock besides its keys.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::copies::CopyHolder;
 use super::discard::DiscardedKeys;
 use super::guard::SlotGuard;
 use super::key_locks::KeyLock;
+use super::key_map::KeyMap;
 use super::lease::LeaseTable;
 use super::migration_buffer::SlotMigration;
 use super::refills::Refills;
@@ -23,11 +23,11 @@ use super::watch::WatchedKeys;
 pub(super) struct SideTables {
     pub watches: WatchedKeys,
     /// The clients that are blocked on each key, like Redis's `blocking_keys`.
-    pub queues: HashMap<Box<[u8]>, WaitQueue>,
+    pub queues: KeyMap<WaitQueue>,
     pub arrival_order: ArrivalOrder,
     /// The keys of `queues` that are ready for a waiter that cannot run just now.
-    pub held_up: HashSet<Box<[u8]>>,
-    /// The keys that MIGRATE and slow writes have locked.
+    pub held_up: KeyMap<()>,
+    /// The keys that MIGRATE and slow writes have locked. A lock covers its names in all databases.
     pub key_locks: Vec<KeyLock>,
     /// The number of slow writes that are under way. Each has one of `key_locks`.
     pub slow_writes: usize,
@@ -36,9 +36,10 @@ pub(super) struct SideTables {
     /// The discarded keys whose deletions have yet to be propagated.
     pub discarded: Vec<DiscardedKeys>,
     pub refills: RefCell<Refills>,
-    /// The clients that cache each key, for CLIENT TRACKING.
+    /// The clients that cache each key, for CLIENT TRACKING. As in Redis, it goes by the name
+    /// alone, in whichever database.
     pub readers: RefCell<Readers>,
-    /// The leases under which other nodes serve copies of keys.
+    /// The leases under which other nodes serve copies of keys of database 0.
     pub leases: RefCell<LeaseTable<Arc<CopyHolder>>>,
 }
 
@@ -53,17 +54,19 @@ impl SideTables {
             && self.readers.borrow().count_keys() == 0
             && self.leases.borrow().is_empty()
     }
-
-    /// Returns the keys that clients watch or are blocked on.
-    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.watches.keys().chain(self.queues.keys().map(|key| &**key))
-    }
 }
 
 impl SlotGuard<'_> {
     #[inline]
     pub(super) fn side_tables(&self) -> Option<&SideTables> {
         self.contents.side_tables.as_deref()
+    }
+
+    /// Returns the keys of the selected database that clients watch or are blocked on.
+    pub(super) fn awaited_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.side_tables().into_iter().flat_map(|tables| {
+            tables.watches.keys(self.database).chain(tables.queues.keys(self.database))
+        })
     }
 
     /// Calls `change` on the side tables. They are allocated if need be, and freed if left empty.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::big_keys::BigKeys;
 use super::contention::Contention;
 use super::copies::Copies;
-use super::counters::{SlotCounters, Totals};
+use super::counters::{OtherDatabases, SlotCounters};
 use super::event::{EventClass, Listener};
 use super::eviction::EvictionState;
 use super::expiry::ExpiryState;
@@ -23,6 +23,7 @@ use super::route::Route;
 use super::side_tables::SideTables;
 use super::slot_lock::Cleanup;
 use super::state::NodeState;
+use super::tables::SlotTables;
 use super::tracking::ClientCaches;
 use super::wait_queues::WaitQueues;
 use super::waiters::BlockingKeyCounts;
@@ -31,7 +32,6 @@ use crate::memory::lazyfree::LazyFreeCounts;
 use crate::slot::Slot;
 use crate::util::stripes::CacheLine;
 use crate::util::time::UnixMillis;
-use crate::value::KeyTable;
 
 /// The keyspace of a node: the keys of all slots, and what writes must keep up to date with them.
 ///
@@ -42,6 +42,7 @@ pub struct Store {
     pub(super) contents: PerSlot<CacheLine<Mutex<SlotContents>>>,
     pub(super) flags: PerSlot<SlotFlags>,
     pub(super) counters: PerSlot<SlotCounters>,
+    pub(super) other_databases: OtherDatabases,
     /// For each slot, a time before which none of its keys, fields or refill tokens expires. Active expiry
     /// visits the slots whose time has passed.
     pub(super) next_deadlines: PerSlot<AtomicU64>,
@@ -82,7 +83,7 @@ pub struct Store {
 /// The data that a slot's lock guards.
 #[derive(Default)]
 pub(super) struct SlotContents {
-    pub keys: KeyTable,
+    pub tables: SlotTables,
     /// The slot's state besides its keys. It is `None` while all of that is empty.
     pub side_tables: Option<Box<SideTables>>,
 }
@@ -124,6 +125,7 @@ impl Store {
             contents: PerSlot::new(CacheLine::default),
             flags: PerSlot::new(SlotFlags::default),
             counters: PerSlot::new(SlotCounters::default),
+            other_databases: OtherDatabases::default(),
             next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
             routes: PerSlot::new(Mutex::default),
             open_slots: OpenSlotStates::default(),
@@ -248,21 +250,6 @@ impl Store {
         self.event_classes.load(Relaxed) & !not_from_writes.bits() != 0
     }
 
-    /// Returns a slot's sizes without locking it. Of a concealed slot only the bytes count.
-    pub fn slot_totals(&self, slot: Slot) -> Totals {
-        if self.flags[slot].must_discard.load(Relaxed) {
-            Totals::default()
-        } else if self.is_concealed(slot) {
-            self.counters[slot].read().only_bytes()
-        } else {
-            self.counters[slot].read()
-        }
-    }
-
-    pub fn totals(&self) -> Totals {
-        Slot::all().fold(Totals::default(), |sum, slot| sum + self.slot_totals(slot))
-    }
-
     /// Returns the number of commands that have changed keys or functions, plus the number of keys
     /// that were flushed. It is the basis of Redis's `dirty` count.
     pub fn changes(&self) -> u64 {
@@ -309,7 +296,7 @@ impl SlotFlags {
 }
 
 impl<T> PerSlot<T> {
-    fn new(make: impl FnMut() -> T) -> PerSlot<T> {
+    pub fn new(make: impl FnMut() -> T) -> PerSlot<T> {
         let items: Box<[T]> = std::iter::repeat_with(make).take(Slot::COUNT).collect();
         PerSlot(items.try_into().ok().expect("one for each slot"))
     }

@@ -6,26 +6,27 @@
 //! and refill tokens are invalidated at once, since a needless invalidation does no harm.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
 
 use super::event::Event;
 use super::guard::SlotGuard;
+use super::key_map::KeyMap;
 use super::write::LAZYFREE_BYTES;
 use crate::memory::lazyfree;
 use crate::resp::RespBuf;
+use crate::slot::Database;
 use crate::value::Entry;
 
 /// The state that is needed to undo or to keep the changes to one locked slot.
 #[derive(Default)]
 pub(super) struct UndoLog {
     /// Each key that may have changed, with its entry before that, if it had one.
-    before: HashMap<Box<[u8]>, Option<Entry>>,
+    before: KeyMap<Option<Entry>>,
     /// The commands to propagate, one in each buffer.
-    pub commands: Vec<RespBuf>,
+    pub commands: Vec<(Database, RespBuf)>,
     /// The keyspace events to publish.
-    pub events: Vec<(Box<[u8]>, Event)>,
+    pub events: Vec<(Database, Box<[u8]>, Event)>,
     /// The keys whose WATCHes have yet to be broken.
-    pub touched: HashSet<Box<[u8]>>,
+    pub touched: KeyMap<()>,
 }
 
 impl SlotGuard<'_> {
@@ -40,15 +41,15 @@ impl SlotGuard<'_> {
     pub(super) fn save_for_undo(&self, key: &[u8]) {
         let Some(undo) = &self.undo else { return };
         let before = &mut undo.borrow_mut().before;
-        if !before.contains_key(key) {
-            before.insert(key.into(), self.table().get(key).cloned());
+        if before.get(self.database, key).is_none() {
+            before.insert(self.database, key, self.table().get(key).cloned());
         }
     }
 
     /// Returns whether a key that has changed since the undo log was started existed at that time.
     pub fn existed_before_changes(&self, key: &[u8]) -> bool {
         let Some(undo) = &self.undo else { return false };
-        match undo.borrow().before.get(key) {
+        match undo.borrow().before.get(self.database, key) {
             Some(Some(entry)) => !self.has_expired(entry),
             _ => false,
         }
@@ -59,16 +60,16 @@ impl SlotGuard<'_> {
         let Some(undo) = self.undo.take() else { return };
         let UndoLog { before, commands, events, touched } = undo.into_inner();
 
-        for command in &commands {
-            self.emit(|buffer| buffer.append(command));
+        for (database, command) in commands {
+            self.in_database(database, |db| db.emit(|buffer| buffer.append(&command)));
         }
-        for (key, event) in events {
-            self.notify(&key, event);
+        for (database, key, event) in events {
+            self.in_database(database, |db| db.notify(&key, event));
         }
-        for key in touched {
-            self.break_watches(&key);
+        for (database, key, ()) in touched.into_items() {
+            self.in_database(database, |db| db.break_watches(&key));
         }
-        for entry in before.into_values().flatten() {
+        for entry in before.into_items().filter_map(|(.., entry)| entry) {
             if entry.memory_bytes() > LAZYFREE_BYTES {
                 lazyfree::free(entry);
             }
@@ -80,13 +81,13 @@ impl SlotGuard<'_> {
         let Some(undo) = &mut self.undo else { return };
         // These writes keep the sizes and indexes right. What they hold back is dropped with the
         // log.
-        for (key, entry) in std::mem::take(&mut undo.get_mut().before) {
-            match entry {
-                Some(entry) => self.insert(entry, Event::UNANNOUNCED),
+        for (database, key, entry) in std::mem::take(&mut undo.get_mut().before).into_items() {
+            self.in_database(database, |db| match entry {
+                Some(entry) => db.insert(entry, Event::UNANNOUNCED),
                 None => {
-                    self.delete_as(&key, Event::UNANNOUNCED);
+                    db.delete_as(&key, Event::UNANNOUNCED);
                 }
-            }
+            });
         }
         self.undo = None;
         self.has_changed.set(false);

@@ -9,9 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::SlotGuard;
 use crate::resp::WaitReason;
+use crate::slot::Database;
 
 /// A client that is blocked until one of its keys has something for it.
 pub trait Waiter: Send + Sync {
+    fn database(&self) -> Database;
     fn keys(&self) -> Vec<&[u8]>;
     /// Returns whether the deletion of a key concerns it too, like Redis's `unblock_on_nokey`.
     fn wakes_on_deletion(&self) -> bool;
@@ -118,31 +120,32 @@ impl SlotGuard<'_> {
         self.change_side_tables(|tables| {
             let number = tables.arrival_order.add(&*waiter);
             for key in waiter.keys() {
-                tables.queues.entry(key.into()).or_default().add(number, &waiter, counts);
+                tables.queues.get_or_default(waiter.database(), key).add(number, &waiter, counts);
             }
         });
     }
 
     /// Takes a waiter out of its queues. Any that it has held up are served before the unlock.
     pub fn remove_waiter(&mut self, waiter: &dyn Waiter) {
-        if waiter.keys().iter().any(|key| self.is_held_up(key)) {
+        let database = waiter.database();
+        if waiter.keys().iter().any(|key| self.is_held_up_in(database, key)) {
             self.store.waits.wake(WaitReason::EarlierWaiter(self.slot));
         }
         let counts = &self.store.blocking_keys.0;
         self.change_side_tables(|tables| {
             let Some(number) = tables.arrival_order.remove(waiter) else { return };
             for key in waiter.keys() {
-                let Some(queue) = tables.queues.get_mut(key) else { continue };
+                let Some(queue) = tables.queues.get_mut(database, key) else { continue };
                 queue.remove(number, counts);
                 if queue.waiters.is_empty() {
-                    tables.queues.remove(key);
-                    tables.held_up.remove(key);
+                    tables.queues.remove(database, key);
+                    tables.held_up.remove(database, key);
                 }
             }
         });
         for key in waiter.keys() {
-            if self.is_held_up(key) {
-                self.with_deferred(|deferred| deferred.ready.push_back(key.into()));
+            if self.is_held_up_in(database, key) {
+                self.mark_ready(database, key);
             }
         }
     }
@@ -159,20 +162,34 @@ impl SlotGuard<'_> {
 
     /// Returns whether the key has something for a waiter that cannot take it just now.
     pub fn is_held_up(&self, key: &[u8]) -> bool {
-        self.side_tables().is_some_and(|tables| tables.held_up.contains(key))
+        self.is_held_up_in(self.database, key)
+    }
+
+    fn is_held_up_in(&self, database: Database, key: &[u8]) -> bool {
+        self.side_tables().is_some_and(|tables| tables.held_up.get(database, key).is_some())
+    }
+
+    /// Has a key offered to its waiters before the unlock.
+    pub(super) fn mark_ready(&self, database: Database, key: &[u8]) {
+        self.with_deferred(|deferred| {
+            let last = deferred.ready.back().map(|(database, key)| (*database, &**key));
+            if last != Some((database, key)) {
+                deferred.ready.push_back((database, key.into()));
+            }
+        });
     }
 
     /// Has the keys whose waiters are held up offered to them again before the unlock.
     pub(super) fn offer_held_up_keys(&self) {
-        for key in self.side_tables().iter().flat_map(|tables| &tables.held_up) {
-            self.with_deferred(|deferred| deferred.ready.push_back(key.clone()));
+        for (database, key, ()) in self.side_tables().iter().flat_map(|it| it.held_up.iter()) {
+            self.mark_ready(database, key);
         }
     }
 
     /// Makes every waiter check the slot's route again.
     pub(super) fn wake_all_waiters(&self) {
         let Some(tables) = self.side_tables() else { return };
-        for waiter in tables.queues.values().flat_map(|queue| queue.waiters.values()) {
+        for waiter in tables.queues.iter().flat_map(|(.., queue)| queue.waiters.values()) {
             waiter.nudge();
         }
     }
@@ -181,20 +198,21 @@ impl SlotGuard<'_> {
     /// BLMOVE does.
     #[cold]
     pub(super) fn serve_ready_keys(&mut self) {
-        while let Some(key) = self.with_deferred(|deferred| deferred.ready.pop_front()) {
-            self.serve_queue(&key);
+        while let Some((database, key)) = self.with_deferred(|it| it.ready.pop_front()) {
+            self.in_database(database, |db| db.serve_queue(&key));
         }
     }
 
     /// Offers a key to its waiters in turn, until one is held up, or until serving one creates or
     /// deletes the key.
     fn serve_queue(&mut self, key: &[u8]) {
+        let database = self.database;
         if self.is_held_up(key) {
             // The value may be lent to a draft. The key is offered again when it is unlocked.
             if self.is_locked(key) {
                 return;
             }
-            self.change_side_tables(|tables| tables.held_up.remove(key));
+            self.change_side_tables(|tables| tables.held_up.remove(database, key));
             self.store.waits.wake(WaitReason::EarlierWaiter(self.slot));
         }
         let existed = self.peek(key).is_some();
@@ -208,7 +226,7 @@ impl SlotGuard<'_> {
                 Offer::Ended => self.remove_waiter(&*waiter),
                 Offer::Declined => {}
                 Offer::HeldUp => {
-                    self.change_side_tables(|tables| tables.held_up.insert(key.into()));
+                    self.change_side_tables(|tables| tables.held_up.insert(database, key, ()));
                     return;
                 }
             }
@@ -217,7 +235,7 @@ impl SlotGuard<'_> {
 
     /// Returns the oldest waiter for `key` whose number is at least `number`, with its own number.
     fn first_waiter_from(&self, key: &[u8], number: u64) -> Option<(u64, Arc<dyn Waiter>)> {
-        let queue = self.side_tables()?.queues.get(key)?;
+        let queue = self.side_tables()?.queues.get(self.database, key)?;
         queue.waiters.range(number..).next().map(|(&number, waiter)| (number, waiter.clone()))
     }
 }

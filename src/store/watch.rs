@@ -1,12 +1,13 @@
 //! WATCH: which clients watch which keys of a slot.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::guard::SlotGuard;
+use super::key_map::KeyMap;
+use crate::slot::Database;
 
 /// One client's WATCH, over any number of keys.
 #[derive(Default)]
@@ -24,7 +25,7 @@ impl Watch {
 
 /// The watches on each key of one slot.
 #[derive(Default)]
-pub(super) struct WatchedKeys(HashMap<Box<[u8]>, RefCell<Watches>>);
+pub(super) struct WatchedKeys(KeyMap<RefCell<Watches>>);
 
 /// The watches that a change to one key has yet to break, by their addresses.
 type Watches = ahash::HashMap<usize, Arc<Watch>>;
@@ -34,14 +35,14 @@ impl WatchedKeys {
         self.0.is_empty()
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.keys().map(|key| &**key)
+    pub fn keys(&self, database: Database) -> impl Iterator<Item = &[u8]> {
+        self.0.keys(database)
     }
 
     /// Breaks every watch on `key`. It also forgets them, so that later writes do not visit them
     /// again.
-    pub fn break_key(&self, key: &[u8]) {
-        let Some(watches) = self.0.get(key) else { return };
+    fn break_key(&self, database: Database, key: &[u8]) {
+        let Some(watches) = self.0.get(database, key) else { return };
         if watches.borrow().is_empty() {
             return;
         }
@@ -50,19 +51,19 @@ impl WatchedKeys {
         }
     }
 
-    fn add(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
+    fn add(&mut self, database: Database, key: &[u8], watch: &Arc<Watch>) -> bool {
         if watch.is_broken() {
             return false;
         }
-        let watches = self.0.entry(key.into()).or_default().get_mut();
+        let watches = self.0.get_or_default(database, key).get_mut();
         watches.insert(Arc::as_ptr(watch).addr(), watch.clone()).is_none()
     }
 
-    fn remove(&mut self, key: &[u8], watch: &Arc<Watch>) {
-        let Some(watches) = self.0.get_mut(key).map(RefCell::get_mut) else { return };
+    fn remove(&mut self, database: Database, key: &[u8], watch: &Arc<Watch>) {
+        let Some(watches) = self.0.get_mut(database, key).map(RefCell::get_mut) else { return };
         watches.remove(&Arc::as_ptr(watch).addr());
         if watches.is_empty() {
-            self.0.remove(key);
+            self.0.remove(database, key);
         }
     }
 }
@@ -73,11 +74,12 @@ impl SlotGuard<'_> {
     pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
         // Removing a key that had expired before the WATCH must not count as a change.
         self.expire_if_due(key);
-        self.change_side_tables(|tables| tables.watches.add(key, watch))
+        let database = self.database;
+        self.change_side_tables(|tables| tables.watches.add(database, key, watch))
     }
 
-    pub fn unwatch(&mut self, key: &[u8], watch: &Arc<Watch>) {
-        self.change_side_tables(|tables| tables.watches.remove(key, watch));
+    pub fn unwatch(&mut self, database: Database, key: &[u8], watch: &Arc<Watch>) {
+        self.change_side_tables(|tables| tables.watches.remove(database, key, watch));
     }
 
     #[inline]
@@ -89,9 +91,9 @@ impl SlotGuard<'_> {
     /// waits until the changes are kept.
     pub(super) fn break_watches(&self, key: &[u8]) {
         if let Some(undo) = &self.undo {
-            undo.borrow_mut().touched.insert(key.into());
+            undo.borrow_mut().touched.insert(self.database, key, ());
         } else if let Some(tables) = self.side_tables() {
-            tables.watches.break_key(key);
+            tables.watches.break_key(self.database, key);
         }
     }
 }

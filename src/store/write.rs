@@ -4,19 +4,17 @@
 //! to date, so that no handler can forget to. `propagate.rs` tells how a change reaches replicas
 //! and the AOF.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::big_keys::Size;
 use super::draft::Record;
 use super::event::Event;
 use super::guard::{SlotGuard, WrongType};
-use super::locks::Locks;
-use crate::memory::lazyfree;
 use crate::resp::cmd;
 use crate::slot::Slot;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
 use crate::util::time::UnixMillis;
-use crate::value::{Collection, Entry, Found, KeyTable, Vacant};
+use crate::value::{Collection, Entry, Found, Vacant};
 
 /// The size above which a value is freed by the lazyfree thread.
 pub(super) const LAZYFREE_BYTES: usize = 128 * 1024;
@@ -30,26 +28,6 @@ pub enum Expiry {
     /// The key keeps its old deadline, as with KEEPTTL.
     Keep,
     At(UnixMillis),
-}
-
-/// Changes to all slots at once. The caller must have the multi-slot lock.
-impl Locks<'_> {
-    /// Deletes every key.
-    pub fn clear_all(&mut self) {
-        for slot in Slot::all() {
-            self.with(slot, SlotGuard::clear);
-        }
-        self.store.client_caches.invalidate_all();
-    }
-
-    /// Replaces all keys by those of a snapshot, which has a table for each slot.
-    pub fn fill_all(&mut self, tables: impl IntoIterator<Item = KeyTable>) {
-        for (slot, keys) in Slot::all().zip(tables) {
-            self.with(slot, |db| db.fill(keys));
-        }
-        self.store.eviction.has_evicted_as_replica.store(false, Relaxed);
-        self.store.client_caches.invalidate_all();
-    }
 }
 
 impl SlotGuard<'_> {
@@ -211,66 +189,6 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Deletes every key, in bounded time.
-    pub(super) fn clear(&mut self) {
-        self.forget_readers();
-        self.void_all_refills();
-        self.forget_discarded_keys();
-        if !self.table().is_empty() {
-            self.needs_commit |= self.is_propagating();
-            let keys = self.take_keys();
-            let count = keys.len();
-            self.store.lazyfree.free_keys(keys, count);
-        }
-    }
-
-    /// Empties the slot and returns its keys. Watchers and blocked clients see them as deleted.
-    pub(super) fn take_keys(&mut self) -> KeyTable {
-        self.wait_for_all_recalls();
-        self.propagate_emptying();
-        let keys = std::mem::take(&mut self.contents.keys);
-        if let Some(tables) = self.side_tables() {
-            for key in tables.keys().filter(|key| keys.get(key).is_some()) {
-                self.signal_key(key, false, Event::DEL);
-            }
-        }
-        self.store.counters[self.slot].reset(&self.store.eviction);
-        self.store.big_keys.forget(self.slot);
-        keys
-    }
-
-    /// Replaces all keys by those of a snapshot. That breaks WATCHes, but publishes no event and
-    /// wakes no blocked client.
-    pub(super) fn fill(&mut self, keys: KeyTable) {
-        self.wait_for_all_recalls();
-        self.forget_readers();
-        self.void_all_refills();
-        self.forget_discarded_keys();
-        let old = std::mem::replace(&mut self.contents.keys, keys);
-        if let Some(tables) = self.side_tables() {
-            for key in tables.keys() {
-                if old.get(key).is_some() || self.table().get(key).is_some() {
-                    tables.watches.break_key(key);
-                }
-            }
-        }
-        let earliest = self.table().earliest_deadline();
-        let counters = &self.store.counters[self.slot];
-        counters.reset(&self.store.eviction);
-        self.update_size_counters();
-        self.store.big_keys.forget(self.slot);
-        for entry in self.table().iter() {
-            counters.record_deadline(None, entry.deadline());
-            self.store.formats.record(entry);
-            self.note_field_deadlines(false, Some(entry));
-            self.note_new_key(entry);
-        }
-        self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
-        if !old.is_empty() {
-            lazyfree::free(old);
-        }
-    }
-
     /// Finds a key in order to change it, like Redis's `lookupKeyWrite`. It first removes the key
     /// if it has expired.
     #[inline(always)]
@@ -303,14 +221,14 @@ impl SlotGuard<'_> {
     fn add(&mut self, vacant: Vacant, entry: Entry, event: Event) {
         if self.is_draft() {
             self.draft_changed(entry.key(), event);
-            return self.contents.keys.insert(vacant, entry);
+            return self.table_mut().insert(vacant, entry);
         }
         entry.set_usage(self.usage_after_write(entry.usage()));
         self.notify(entry.key(), Event::NEW);
         self.key_changed(&entry, None, true, event);
         self.note_field_deadlines(false, Some(&entry));
         self.note_new_key(&entry);
-        self.contents.keys.insert(vacant, entry);
+        self.table_mut().insert(vacant, entry);
         self.update_size_counters();
     }
 
@@ -389,7 +307,7 @@ impl SlotGuard<'_> {
         let old_table_bytes = self.table().memory_bytes();
         let counters = &self.store.counters[self.slot];
         let is_draft = self.is_draft();
-        let (result, event) = self.contents.keys.update_with_size(found, old_size.bytes, |entry| {
+        let (result, event) = self.table_mut().update_with_size(found, old_size.bytes, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
             if (entry.is_shared() || old_size.bytes > CHUNK_BYTES) && !is_draft {
                 counters.record_cow_bytes(old_size.bytes.min(CHUNK_BYTES) as u64);
@@ -428,7 +346,8 @@ impl SlotGuard<'_> {
     }
 
     pub(super) fn remove(&mut self, found: Found, event: Event) {
-        let entry = self.contents.keys.remove(found);
+        let entry = self.table_mut().remove(found);
+        self.contents.tables.drop_if_empty(self.database);
         if self.is_draft() {
             self.draft_changed(entry.key(), event);
             return self.dispose(entry);
@@ -471,7 +390,7 @@ impl SlotGuard<'_> {
         }
         let deadline = if exists { entry.deadline() } else { None };
         if deadline != old_deadline {
-            self.store.counters[self.slot].record_deadline(old_deadline, deadline);
+            self.key_counts().record_deadline(old_deadline, deadline);
             self.store.eviction.note_change();
             if old_deadline.is_none() && !self.is_replaying {
                 self.store.expiry.note_new_deadlines(1, self.now());
@@ -488,28 +407,19 @@ impl SlotGuard<'_> {
 
     /// Breaks the WATCHes on a changed key, voids its refill token, and marks it as ready for the
     /// clients that are blocked on it.
-    fn signal_key(&self, key: &[u8], exists: bool, event: Event) {
+    pub(super) fn signal_key(&self, key: &[u8], exists: bool, event: Event) {
         let Some(tables) = self.side_tables() else { return };
         if event.breaks_watch {
             self.break_watches(key);
         }
         // A key that is removed as expired was missing already to whoever refills it.
         if !event.is_expiry {
-            tables.refills.borrow_mut().remove(key);
+            tables.refills.borrow_mut().remove(self.database, key);
         }
-        if tables.queues.get(key).is_some_and(|queue| exists || queue.wakes_on_deletion()) {
-            self.with_deferred(|deferred| {
-                if deferred.ready.back().is_none_or(|last| **last != *key) {
-                    deferred.ready.push_back(key.into());
-                }
-            });
+        let queue = tables.queues.get(self.database, key);
+        if queue.is_some_and(|queue| exists || queue.wakes_on_deletion()) {
+            self.mark_ready(self.database, key);
         }
-    }
-
-    /// Copies the table's size to the slot's counters.
-    #[inline]
-    pub(super) fn update_size_counters(&self) {
-        self.store.counters[self.slot].record_size(self.table(), &self.store.eviction);
     }
 
     /// Frees a value that was removed or replaced. A large one goes to the lazyfree thread.

@@ -69,12 +69,13 @@ fn a_replica_whose_sync_has_stopped_is_not_elected() {
         [&NODE_TIMEOUT[..], &["--cluster-databases", "2", "--repl-diskless-sync-delay", "0"]];
     let primaries = (0..3).map(|_| ServerBinary::peer("valkey9").start(&args.concat()));
     let mut cluster = Cluster::form(primaries.collect());
-    cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
+    let one_database = [&NODE_TIMEOUT[..], &["--cluster-databases", "1"]].concat();
+    cluster.add_replica(Node::start_with(&one_database), 0);
     let mut client = cluster[0].client();
     client.check("SELECT 1", "+OK");
     client.check("SET b 1", "+OK");
     wait_until("it has tried again", || cluster[0].info("sync_partial_ok") != "0");
-    assert_contains(&cluster[3].info("master_link_error"), "a cluster has only database 0");
+    assert_contains(&cluster[3].info("master_link_error"), "there is no database 1");
     cluster.nodes[0].kill();
     cluster.nodes[3].process.wait_for_output("cannot replace its primary: its sync has stopped");
     assert_eq!(cluster[3].info("role"), "slave");

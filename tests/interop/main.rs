@@ -11,6 +11,7 @@ mod clocks;
 mod compose;
 mod config_files;
 mod dashboard_page;
+mod databases;
 mod every_write;
 mod failover;
 mod field_deadlines;

@@ -6,13 +6,15 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use super::{ChangeControl, Plan};
-use crate::admin::connection::RETRY_PAUSE;
+use crate::admin::connection::{RETRY_PAUSE, field};
 use crate::admin::topology::{NodeInfo, Peer, Topology};
 use crate::admin::{Error, Result, fail};
 
 /// How long an attempt may take. A replica gives up after 5 s, and its primary resumes writes after
 /// 5 s more.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a new primary may take to start serving.
+const SERVING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A plan to make a replica the primary of its shard.
 #[derive(Serialize)]
@@ -166,6 +168,24 @@ impl Plan for Failover {
             view.row(&node.id).is_some_and(|row| !row.is_replica)
                 && view.slots_of(&old.id).is_empty()
         });
-        known.await.map_err(|error| error.with_note(format!("{node} is the primary now")))
+        let is_primary = || format!("{node} is the primary now");
+        known.await.map_err(|error| error.with_note(is_primary()))?;
+        await_serving(node, control).await.map_err(|error| error.with_note(is_primary()))
     }
+}
+
+/// Waits a little for a new primary to serve. Redis refuses all keys for its first two seconds as a
+/// primary if it has only just started. The cluster may also be down for another reason, which is no
+/// failure of this change.
+async fn await_serving(node: &Peer, control: &ChangeControl) -> Result {
+    let mut connection = node.connect(&control.access).await?;
+    let deadline = Instant::now() + SERVING_TIMEOUT;
+    while Instant::now() < deadline {
+        let info = connection.call(&["CLUSTER", "INFO"]).await?.text();
+        if field(&info, "cluster_state") == Some("ok") {
+            break;
+        }
+        sleep(RETRY_PAUSE).await;
+    }
+    Ok(())
 }

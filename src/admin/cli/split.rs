@@ -24,6 +24,9 @@ pub struct Options {
     /// Read the key in Redis's quoting, as redis-cli does: '"a\x00b"'
     #[arg(long)]
     quoted_input: bool,
+    /// The database of the key and of its parts
+    #[arg(long, short = 'n', value_name = "N", default_value_t = 0)]
+    db: u64,
     /// How many parts to make
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=1024))]
     parts: u16,
@@ -46,7 +49,8 @@ impl Options {
             let topology = fetch_topology(access, &self.addr).await?;
             let journal = self.journal.as_deref();
             let eviction = self.eviction.choice();
-            Split::plan(&topology, key, self.parts.into(), self.follow, journal, eviction).await
+            Split::plan(&topology, key, self.db, self.parts.into(), self.follow, journal, eviction)
+                .await
         };
         run_change(access, &self.flags, plan).await
     }

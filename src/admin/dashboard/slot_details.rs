@@ -66,7 +66,7 @@ async fn fetch(snapshot: &Snapshot, slot: Slot) -> Result<Value> {
     owner.report()?;
     let mut connection = owner.peer.connect(&snapshot.topology.access).await?;
     let number = slot.to_string();
-    let keys = connection.call(&["CLUSTER", "COUNTKEYSINSLOT", &number]).await?.number();
+    let keys = connection.count_keys(&slot.into()).await?[0].1;
     let sample =
         connection.try_call(&["CLUSTER", "GETKEYSINSLOT", &number, &ROWS.to_string()]).await?;
     let name = |key: bytes::Bytes| {

@@ -154,6 +154,7 @@ impl Demo<'_> {
         let plan = Split::plan(
             &topology,
             PROFILES_KEY.into(),
+            0,
             parts,
             false,
             Some(&journal),

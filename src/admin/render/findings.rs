@@ -8,6 +8,7 @@ use crate::admin::access::Access;
 use crate::admin::skew::{Finding, Outlook, Skew};
 use crate::skew::diagnosis::Cause;
 use crate::skew::{Measure, Row, Subject};
+use crate::slot::Database;
 
 const SHOWN_NAME_BYTES: usize = 100;
 /// The ratio to the mean above which the summary mentions the fullest node.
@@ -22,13 +23,17 @@ pub fn headline(Finding { cause, node, row, .. }: &Finding) -> String {
         Cause::HotReads => "Hot key, with reads",
         Cause::HotWrites => "Hot key, with writes",
     };
-    let Row { name, slot, .. } = match row {
+    let Row { name, slot, database, .. } = match row {
         Some(row) if *cause != Cause::UnevenSlots => row,
         _ => return format!("{title} on {node}"),
     };
     let (shown, rest) = name.split_at(name.len().min(SHOWN_NAME_BYTES));
     let dots = if rest.is_empty() { "" } else { "..." };
-    format!("{title}: \"{}\"{dots} in slot {slot} on {node}", shown.escape_ascii())
+    let mut place = format!("slot {slot}");
+    if *database != Database::ZERO {
+        place += &format!(" of database {database}");
+    }
+    format!("{title}: \"{}\"{dots} in {place} on {node}", shown.escape_ascii())
 }
 
 /// Returns the figures behind a finding, as a sentence.
@@ -126,6 +131,9 @@ pub fn row_json(subject: Subject, row: &Row) -> Value {
         json[field] = json!(String::from_utf8_lossy(&row.name));
         if str::from_utf8(&row.name).is_err() {
             json[format!("{field}_hex")] = json!(hex(&row.name));
+        }
+        if row.database != Database::ZERO {
+            json["db"] = json!(row.database.index());
         }
         if let Some(type_name) = &row.type_name {
             json["type"] = json!(type_name);

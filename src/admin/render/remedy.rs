@@ -5,6 +5,7 @@ use crate::admin::shell::shell_word;
 use crate::admin::skew::Finding;
 use crate::skew::Row;
 use crate::skew::diagnosis::Cause;
+use crate::slot::Database;
 
 /// The advice for one finding, with the command that applies it if there is one.
 pub struct Remedy {
@@ -45,6 +46,11 @@ impl Remedy {
                  that commands, transactions and scripts can no longer span those keys",
                 None,
             ),
+            (Cause::HotReads, _) if row.is_some_and(|row| row.database != Database::ZERO) => (
+                "cache it in the client (CLIENT TRACKING ON). If it expires, refill it with GETLEASE \
+                 and SETLEASE. Only the keys of database 0 have copies",
+                None,
+            ),
             (Cause::HotReads, _) => (
                 "cache it in the client (CLIENT TRACKING ON), or spread its reads over copies. If it \
                  expires, refill it with GETLEASE and SETLEASE. This names a copy on each primary",
@@ -70,11 +76,11 @@ impl Remedy {
 /// Returns the command that splits a big key.
 fn split(addr: &str, access: &Access, row: &Row, parts: u64) -> String {
     let (flag, key) = key_argument(&row.name);
-    format!(
-        "evenkeel split {}{flag} {key} --parts {parts}{}",
-        shell_word(addr),
-        access.shell_options()
-    )
+    let mut options = format!("--parts {parts}");
+    if row.database != Database::ZERO {
+        options += &format!(" --db {}", row.database);
+    }
+    format!("evenkeel split {}{flag} {key} {options}{}", shell_word(addr), access.shell_options())
 }
 
 /// Returns the command that lists a hot key's copies.

@@ -9,6 +9,7 @@ use super::peer::REPLY_TIMEOUT;
 use super::{BusRefusal, ClusterView, MemoryLimit, NodeRow, Peer, SlotMigration, WriteRefusal};
 use crate::admin::access::Access;
 use crate::admin::connection::{Connection, field};
+use crate::admin::databases::databases_in;
 use crate::admin::{Error, Result};
 use crate::slot::SlotSet;
 
@@ -119,8 +120,7 @@ impl NodeReport {
         let view = ClusterView::fetch_now(connection).await?;
         let mut info = connection.call_now(&["INFO"]).await?.text();
         info += &connection.call_now(&["CLUSTER", "INFO"]).await?.text();
-        // A replica may refuse this while it has no data to serve.
-        let keys = connection.try_call(&["DBSIZE"]).await?.number().unwrap_or(0);
+        let keys = databases_in(&info).map(|database| database.keys).sum();
         let server = ServerVersion::of(&info);
         let migrations = SlotMigration::fetch_running(connection, server.is_evenkeel()).await?;
         let mut write_refusals = Vec::new();

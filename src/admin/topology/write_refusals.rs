@@ -3,6 +3,7 @@
 use super::MemoryLimit;
 use crate::admin::Result;
 use crate::admin::connection::{Connection, field};
+use crate::admin::databases::databases_in;
 
 /// A reason why a primary refuses writes.
 #[derive(Clone)]
@@ -50,7 +51,6 @@ impl WriteRefusal {
 }
 
 fn has_keys_to_evict(limit: &MemoryLimit, info: &str) -> bool {
-    let Some(keyspace) = field(info, "db0") else { return false };
-    let has_deadlines = !keyspace.contains(",expires=0,");
-    limit.evicts_any_key() || (limit.evicts() && has_deadlines)
+    databases_in(info)
+        .any(|database| limit.evicts_any_key() || (limit.evicts() && database.expiring > 0))
 }

@@ -69,20 +69,30 @@ pub async fn estimate_slots(
     slots: &SlotSet,
     sampled_keys: usize,
 ) -> Result<Vec<SlotSize>> {
-    let mut estimates = Vec::new();
-    for counts in connection.count_keys(slots).await?.chunks(NAMES_AT_ONCE / sampled_keys) {
-        let slots = counts.iter().map(|(slot, _)| *slot).collect();
-        let lists =
-            connection.for_slots("GETKEYSINSLOT", &slots, &[&sampled_keys.to_string()]).await?;
-        let lists: Vec<Vec<_>> =
-            lists.iter().map(|list| list.items().iter().map(RespValue::bytes).collect()).collect();
-        let mut sizes = connection.memory_usage(&lists.concat()).await?.into_iter();
-        for (&(slot, keys), list) in counts.iter().zip(&lists) {
-            let sizes: Vec<_> = sizes.by_ref().take(list.len()).flatten().collect();
-            let mean = sizes.iter().map(|&it| it as f64).sum::<f64>() / sizes.len().max(1) as f64;
-            estimates.push(SlotSize { slot, keys, bytes: (mean * keys as f64) as u64 });
+    let mut estimates: Vec<_> =
+        slots.iter().map(|slot| SlotSize { slot, keys: 0, bytes: 0 }).collect();
+    for database in connection.databases().await? {
+        connection.select(database).await?;
+        for some in estimates.chunks_mut(NAMES_AT_ONCE / sampled_keys) {
+            let slots = some.iter().map(|estimate| estimate.slot).collect();
+            let counts = connection.count_keys_in(database, &slots).await?;
+            let lists =
+                connection.for_slots("GETKEYSINSLOT", &slots, &[&sampled_keys.to_string()]).await?;
+            let lists: Vec<Vec<_>> = lists
+                .iter()
+                .map(|list| list.items().iter().map(RespValue::bytes).collect())
+                .collect();
+            let mut sizes = connection.memory_usage(&lists.concat()).await?.into_iter();
+            for ((estimate, keys), list) in some.iter_mut().zip(counts).zip(&lists) {
+                let sizes: Vec<_> = sizes.by_ref().take(list.len()).flatten().collect();
+                let mean =
+                    sizes.iter().map(|&it| it as f64).sum::<f64>() / sizes.len().max(1) as f64;
+                estimate.keys += keys;
+                estimate.bytes += (mean * keys as f64) as u64;
+            }
         }
     }
+    connection.select(0).await?;
     Ok(estimates)
 }
 

@@ -102,7 +102,7 @@ fn parse_filter<'a>(ctx: &NodeCtx, args: Args<'a>) -> Result<Filter<'a>> {
         }
         "DB" => {
             let db = parse_database(ctx, args, &name)?;
-            Box::new(move |_| db == 0)
+            Box::new(move |client| client.details.lock().database.index() as i64 == db)
         }
         "FLAGS" => {
             let wanted = parse_letters(value, FLAG_LETTERS, "flags", &name)?;
@@ -131,8 +131,8 @@ fn parse_seconds(args: Args, what: &str) -> Result<u64> {
     }
 }
 
-fn parse_database(_ctx: &NodeCtx, args: Args, filter: &str) -> Result<i64> {
-    let last = 0;
+fn parse_database(ctx: &NodeCtx, args: Args, filter: &str) -> Result<i64> {
+    let last = ctx.session.settings.cluster_databases as i64 - 1;
     match args.integer(1) {
         Ok(db) if (0..=last).contains(&db) => Ok(db),
         Ok(_) => Err(Error::new(format!("{filter} number should be between 0 and {last}"))),

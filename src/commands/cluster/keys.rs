@@ -26,7 +26,7 @@ pub fn flushslot_command() -> Command {
     Command::on_node("cluster|flushslot", -3, flushslot)
         .flags(Flags::WRITE | Flags::ADMIN | Flags::NO_ASYNC_LOADING)
         .categories(Categories::KEYSPACE)
-        .doc("slot [ASYNC | SYNC]", "Deletes this node's keys in a slot.")
+        .doc("slot [ASYNC | SYNC]", "Deletes this node's keys in a slot, in all databases.")
 }
 
 /// CLUSTER KEYSLOT key
@@ -83,7 +83,11 @@ fn flushslot(ctx: &mut NodeCtx, args: Args) -> Result {
         if db.has_locked_keys() && !is_nested {
             return Err(Error::Wait(WaitReason::WholeSlot(slot)));
         }
-        block_in_place_if(db.table().len() > QUICK_ELEMENTS, || delete_all_keys(db));
+        block_in_place_if(db.tables().len() > QUICK_ELEMENTS, || {
+            for database in db.databases_with_keys() {
+                db.in_database(database, delete_all_keys);
+            }
+        });
         db.end_command();
         Ok(())
     })??;
@@ -91,7 +95,7 @@ fn flushslot(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Deletes a slot's keys, each with its event. That is propagated as UNLINK, which every server can
+/// Deletes a slot's keys in the selected database, each with its event. That is propagated as UNLINK, which every server can
 /// replay.
 fn delete_all_keys(db: &mut SlotGuard) {
     let mut next = Some(0);

@@ -182,7 +182,12 @@ fn put_in_doubt(
     }
     if !keys.is_empty() && matches!(store.route(slot), Route::Migrating { .. }) {
         let credentials = request.target.credentials.clone();
-        let migrate = UnansweredMigrate { keys, credentials, closed: Mutex::new(Some(closed)) };
+        let migrate = UnansweredMigrate {
+            database: request.target.database,
+            keys,
+            credentials,
+            closed: Mutex::new(Some(closed)),
+        };
         store.open_slots.in_doubt.add(slot, InDoubtCause::Unanswered(migrate));
     }
 }

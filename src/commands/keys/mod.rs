@@ -1,6 +1,7 @@
 //! Commands on keys of any type.
 
 pub mod chunked_restore;
+pub mod databases;
 mod dump;
 mod expire;
 mod migrate;
@@ -12,7 +13,7 @@ mod sort_patterns;
 #[cfg(any(test, feature = "workbench"))]
 pub use self::migrate::migrate_with;
 use crate::dispatch::{Command, Ctx};
-use crate::resp::{Args, Error, Flags, Group, Parse, Result};
+use crate::resp::{Args, Error, Flags, Group, Result};
 use crate::store::EventClass;
 use crate::value::Entry;
 
@@ -45,23 +46,12 @@ pub fn commands() -> Vec<Command> {
             .key(1, "RW access delete")
             .key(2, "OW insert")
             .doc("key newkey", "Renames a key unless the new name is taken."),
-        Command::on_slot("copy", -3, copy)
-            .flags(Flags::WRITE | Flags::DENYOOM)
-            .key(1, "RO access")
-            .key(2, "OW update")
-            .doc(
-                "source destination [DB database] [REPLACE]",
-                "Copies a key's value and deadline.",
-            ),
-        Command::on_slot("move", 3, |_, _| Err(Error::new("MOVE is not allowed in cluster mode")))
-            .flags(Flags::WRITE | Flags::FAST)
-            .key(1, "RW access update")
-            .doc("key database", "Is refused, since a cluster has one database."),
         object::command(),
         migrate::command(),
     ];
     Group::Generic.of(in_this_file
         .into_iter()
+        .chain(databases::commands())
         .chain(expire::commands())
         .chain(dump::commands())
         .chain(scan::commands())
@@ -122,38 +112,4 @@ fn rename_key(ctx: &mut Ctx, args: Args, replace: bool) -> Result<bool> {
     ctx.db.delete_as(from, EventClass::GENERIC.event("rename_from"));
     ctx.db.insert(renamed, EventClass::GENERIC.event("rename_to"));
     Ok(true)
-}
-
-/// COPY source destination [DB database] [REPLACE]
-fn copy(ctx: &mut Ctx, args: Args) -> Result {
-    let mut replace = false;
-    let mut database = 0;
-    let mut position = 3;
-    while position < args.len() {
-        if args.is(position, "REPLACE") {
-            replace = true;
-        } else if args.is(position, "DB") {
-            position += 1;
-            database = args.integer(position)?;
-        } else {
-            return Err(Error::Syntax);
-        }
-        position += 1;
-    }
-    if database != 0 {
-        return Err(Error::new("DB index is out of range"));
-    }
-    let (from, to) = (&args[1], &args[2]);
-    if from == to {
-        return Err(Error::new("source and destination objects are the same"));
-    }
-    match ctx.db.read(from) {
-        Some(source) if replace || ctx.db.peek(to).is_none() => {
-            let copy = source.copy_as(to, source.deadline());
-            ctx.db.insert(copy, EventClass::GENERIC.event("copy_to"));
-            ctx.reply.flag(true);
-        }
-        _ => ctx.reply.flag(false),
-    }
-    Ok(())
 }

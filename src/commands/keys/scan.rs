@@ -62,6 +62,7 @@ pub fn scan_slots(
     options: ScanOptions,
 ) -> Result<(u64, KeyList)> {
     let store = &ctx.node.store;
+    let database = ctx.session.modes.database;
     let now = ctx.locks.now();
     let mut found = KeyList::default();
     let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return Ok((0, found)) };
@@ -88,7 +89,9 @@ pub fn scan_slots(
     let has_waited = ctx.session.wait.held_up().is_some_and(|(reason, _)| reason.lock().is_some());
     let next = block_in_place_if(is_slow, || {
         let mut budget = options.count;
-        for slot in first.through(last).filter(|&slot| store.slot_totals(slot).keys > 0) {
+        for slot in
+            first.through(last).filter(|&slot| store.slot_totals_in(slot, database).keys > 0)
+        {
             if budget == 0 {
                 return Ok(cursor_at(slot, 0));
             }
@@ -141,12 +144,13 @@ fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
 /// has no keys.
 fn try_random_key(ctx: &mut NodeCtx, allows_expired: bool) -> Option<Result<Option<Vec<u8>>>> {
     let store = &ctx.node.store;
-    let mut rank = match store.totals().keys {
+    let database = ctx.session.modes.database;
+    let mut rank = match store.totals_in(database).keys {
         0 => return Some(Ok(None)),
         keys => fastrand::u64(..keys),
     };
     let slot = Slot::all().find(|&slot| {
-        let keys = store.slot_totals(slot).keys;
+        let keys = store.slot_totals_in(slot, database).keys;
         if rank < keys {
             return true;
         }

@@ -8,6 +8,7 @@ use crate::cluster::{Host, NodeId};
 use crate::dispatch::{Command, NodeCtx};
 use crate::replication::{EVAL_NOTES_CAPABILITY, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY};
 use crate::resp::{Args, Categories, Error, Flags, Group, Parse, Result, WaitReason, shown};
+use crate::slot::Database;
 use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
 
 pub fn commands() -> Vec<Command> {
@@ -100,7 +101,9 @@ fn psync(ctx: &mut NodeCtx, args: Args) -> Result {
     // The offset is that of the next byte, counted from 1.
     let offset = u64::try_from(args.integer(2)?).ok().and_then(|next| next.checked_sub(1));
     let from = match (ReplId::parse(&args[1]), offset) {
-        (Some(replid), Some(offset)) => Some(ReplPosition { replid, offset: ReplOffset(offset) }),
+        (Some(replid), Some(offset)) => {
+            Some(ReplPosition { replid, offset: ReplOffset(offset), database: Database::ZERO })
+        }
         _ => None,
     };
     request_sync(ctx, SyncCommand::Psync(from))

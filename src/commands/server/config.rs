@@ -31,6 +31,7 @@ pub fn command() -> Command {
 /// CONFIG GET pattern...
 fn get(ctx: &mut NodeCtx, args: Args) -> Result {
     let found = ctx.session.settings.matching(&args.from(2).iter().collect::<Vec<_>>());
+    ctx.session.modes.knows_databases |= args.is(2, "cluster-databases");
     ctx.reply.map(found.len());
     for (name, value) in found {
         ctx.reply.bulk(name);

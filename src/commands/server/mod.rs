@@ -16,18 +16,19 @@ pub use self::info::default_info;
 use crate::dispatch::{Command, NodeCtx, NodeHandler};
 use crate::memory::lazyfree;
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
+use crate::slot::Database;
 use crate::util::time;
 use crate::util::worker::block_in_place;
 
 pub fn commands() -> Vec<Command> {
     let anytime = Flags::LOADING | Flags::STALE;
     let destructive = Categories::KEYSPACE | Categories::DANGEROUS;
-    let flushing = |name, handler: NodeHandler| {
+    let flushing = |name, handler: NodeHandler, summary| {
         Command::on_node(name, -1, handler)
             .flags(Flags::WRITE)
             .categories(destructive)
             .tips("request_policy:all_shards response_policy:all_succeeded")
-            .doc("[ASYNC | SYNC]", "Deletes all of this node's keys.")
+            .doc("[ASYNC | SYNC]", summary)
     };
     let module_list = Command::on_node("module|list", 2, module_list)
         .flags(Flags::ADMIN | Flags::NOSCRIPT)
@@ -39,15 +40,18 @@ pub fn commands() -> Vec<Command> {
             .flags(Flags::READONLY | Flags::FAST | Flags::ONE_SLOT)
             .categories(Categories::KEYSPACE)
             .tips("request_policy:all_shards response_policy:agg_sum")
-            .doc("", "Counts this node's keys."),
-        flushing("flushall", |ctx, args| flush(ctx, args, true)),
-        flushing("flushdb", |ctx, args| flush(ctx, args, false)),
-        Command::on_node("swapdb", 3, |_, _| {
-            Err(Error::new("SWAPDB is not allowed in cluster mode"))
-        })
-        .flags(Flags::WRITE | Flags::FAST | Flags::ONE_SLOT)
-        .categories(destructive)
-        .doc("database1 database2", "Is refused, since a cluster has one database."),
+            .doc("", "Counts this node's keys in the selected database."),
+        flushing(
+            "flushall",
+            |ctx, args| flush(ctx, args, None),
+            "Deletes all of this node's keys.",
+        ),
+        flushing(
+            "flushdb",
+            |ctx, args| flush(ctx, args, Some(ctx.session.modes.database)),
+            "Deletes this node's keys in the selected database.",
+        ),
+        super::keys::databases::swapdb_command(),
         Command::on_node("time", 1, time)
             .flags(anytime | Flags::FAST | Flags::ONE_SLOT)
             .tips("nondeterministic_output")
@@ -75,14 +79,14 @@ fn module_list(ctx: &mut NodeCtx, _: Args) -> Result {
 
 /// DBSIZE
 fn dbsize(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.reply.integer(ctx.node.store.totals().keys);
+    ctx.reply.integer(ctx.node.store.totals_in(ctx.session.modes.database).keys);
     Ok(())
 }
 
 /// FLUSHALL [ASYNC | SYNC] and FLUSHDB [ASYNC | SYNC]
 ///
-/// As in Redis, only FLUSHALL `saves` a snapshot.
-fn flush(ctx: &mut NodeCtx, args: Args, saves: bool) -> Result {
+/// As in Redis, only FLUSHALL, which has no `database`, saves a snapshot.
+fn flush(ctx: &mut NodeCtx, args: Args, database: Option<Database>) -> Result {
     let is_sync = match args.len() {
         1 => true,
         2 => args.choice(1, &[("SYNC", true), ("ASYNC", false)])?,
@@ -90,10 +94,10 @@ fn flush(ctx: &mut NodeCtx, args: Args, saves: bool) -> Result {
     };
     ctx.lock_all_slots()?;
     ctx.node.cluster.change(|cluster| cluster.abort_imports("the target was flushed"));
-    ctx.locks.clear_all();
-    ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
+    ctx.locks.clear_all(database);
+    ctx.propagate(&cmd![if database.is_some() { "FLUSHDB" } else { "FLUSHALL" }, "ASYNC"]);
     ctx.release_locks();
-    if saves {
+    if database.is_none() {
         super::persistence::save_after_flush(ctx);
     }
     if is_sync && !ctx.nested && ctx.node.store.lazyfree.pending_keys() > 0 {

@@ -25,6 +25,7 @@ fn names(ctx: &mut NodeCtx, args: Args) -> Result {
         5 if args.is(3, "COUNT") => args.count(4, 1, "COUNT must be a positive integer")?,
         _ => return Err(Error::Syntax),
     };
+    copies::check_database(ctx.session.modes.database)?;
     let key = &args[2];
     if let Some(original) = lease::original_of(key) {
         return Err(copies::read_only(key, original));

@@ -11,7 +11,7 @@ use crate::acl::User;
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result};
 use crate::skew::{Measure, Row, Subject, Weights, rank};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::worker::block_in_place;
 
 pub fn commands() -> Vec<Command> {
@@ -112,7 +112,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let user = ctx.session.login.user.clone();
     // A slot that a long script holds is left out, so that monitoring never hangs.
-    let view = &mut |slot| ctx.with_slot_blocking(slot, |db| db.listed_keys()).ok();
+    let view = &mut |slot| ctx.with_slot_blocking(slot, |db| db.listed_tables()).ok();
     let mut rows = block_in_place(|| match slot {
         Some(slot) => {
             rank(node.skew.all_in_slot(subject, slot, view), by, rows_to_fetch(&user, count))
@@ -167,6 +167,7 @@ fn write_row(reply: &mut Reply, subject: Subject, row: &Row, time: Option<u64>) 
     let name_field = subject.name_field();
     let measures = subject.fields().iter().filter(|(_, measure)| row.has(*measure));
     let optional_fields = usize::from(name_field.is_some())
+        + usize::from(row.database != Database::ZERO)
         + usize::from(row.type_name.is_some())
         + usize::from(time.is_some());
     // RESP's integers are signed.
@@ -176,6 +177,9 @@ fn write_row(reply: &mut Reply, subject: Subject, row: &Row, time: Option<u64>) 
         text_field(reply, field, &*row.name);
     }
     integer_field(reply, "slot", row.slot.index());
+    if row.database != Database::ZERO {
+        integer_field(reply, "db", row.database.index());
+    }
     if let Some(type_name) = &row.type_name {
         text_field(reply, "type", type_name.as_bytes());
     }

@@ -15,6 +15,7 @@ use crate::persistence::progress::LoadProgress;
 use crate::persistence::staged_data::StagedData;
 use crate::rdb::Source;
 use crate::resp::QueryBuffer;
+use crate::slot::Database;
 use crate::store::{OffsetReader, StoredOffset};
 use crate::util::number::parse_integer;
 
@@ -37,6 +38,8 @@ pub fn replay(
     let sizes = paths.iter().map(|path| files::size(path)).collect::<Result<Vec<_>, _>>()?;
     loading.begin(sizes.iter().sum());
     let mut offsets = OffsetReader::default();
+    // This is the database of the last command. Each file starts in database 0.
+    let mut selected = Database::ZERO;
     for (number, path) in paths.iter().enumerate() {
         let mut source = loading.open(path)?;
         let is_rdb = |start: &[u8]| start.starts_with(b"REDIS") || start.starts_with(b"VALKEY");
@@ -49,7 +52,11 @@ pub fn replay(
         }
         // Commands have no checksum, so this stops computing one.
         source.take_checksum();
+        executor.select(Database::ZERO);
         let cut_at = CommandReader::new(executor, source, path).apply_all(&mut offsets)?;
+        if offsets.has_commands_in_part(cut_at.unwrap_or(sizes[number])) {
+            selected = executor.database();
+        }
         offsets.end_part(cut_at.unwrap_or(sizes[number]));
         let Some(offset) = cut_at else { continue };
         // A crash cannot cut off a base, which gets its name only when it is complete.
@@ -64,7 +71,10 @@ pub fn replay(
         truncate(path, offset, sizes[number] - offset)?;
         break;
     }
-    Ok(offsets.finish())
+    if executor.database() != Database::ZERO {
+        data.store.feed.forget_selected_database();
+    }
+    Ok(offsets.finish(selected))
 }
 
 /// Truncates a file at `offset`, and moves the `bytes` after that to a file beside it. They are

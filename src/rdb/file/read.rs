@@ -24,6 +24,8 @@ pub struct FileReader<'a, R> {
     now: UnixMillis,
     /// The database that the next key is in.
     database: u64,
+    /// The number of databases that can be stored.
+    databases: usize,
     next_key: KeyMetadata,
     /// The latest key. The buffer is reused.
     key: PagedBuf,
@@ -69,6 +71,7 @@ impl<'a, R: Read> FileReader<'a, R> {
             verifies_checksum: options.checksum,
             now: UnixMillis::now(),
             database: 0,
+            databases: options.databases,
             next_key: KeyMetadata::default(),
             key: PagedBuf::default(),
         })
@@ -109,8 +112,7 @@ impl<'a, R: Read> FileReader<'a, R> {
                 // These two only give hints for sizing tables.
                 opcode::SIZES => reader.skip_lengths(2)?,
                 opcode::SLOT_INFO => reader.skip_lengths(3)?,
-                opcode::DATABASE if reader.length()? == 0 => {}
-                opcode::DATABASE => return Err(RdbError::Unsupported("a database other than 0")),
+                opcode::DATABASE => self.database = reader.length()?,
                 opcode::MODULE_AUX => {
                     let what = Foreign::ModuleData(reader.module_type()?);
                     return Err(self.refuse(None, what));
@@ -135,6 +137,11 @@ impl<'a, R: Read> FileReader<'a, R> {
                 kind => return Ok(Some(Record::Key(Kind(kind)))),
             }
         }
+    }
+
+    /// Returns the number of the database that the latest key is in.
+    pub fn database(&self) -> u64 {
+        self.database
     }
 
     /// Reads a key with its value. Returns `None` for an empty collection, which old versions of
@@ -171,7 +178,7 @@ impl<'a, R: Read> FileReader<'a, R> {
         if checked == Checked::Empty {
             return Ok(());
         }
-        names.add_key(&self.key.as_paged().contiguous());
+        names.add_key(self.database, &self.key.as_paged().contiguous());
         match (active_times, checked) {
             (None, _) => Ok(()),
             (Some(times), Checked::Stream { consumers: count @ 1.. })
@@ -191,18 +198,13 @@ impl<'a, R: Read> FileReader<'a, R> {
         has_module_metadata: bool,
     ) -> Result<T, RdbError> {
         let key = || Some(self.key.as_paged().contiguous().into_owned());
-        match value {
-            Err(RdbError::Foreign(what)) => Err(self.refuse(key(), what)),
-            Ok(_) if has_module_metadata => {
-                let what = Foreign::ModuleMetadata;
-                Err(RdbError::Refused(Box::new(Refusal {
-                    key: key(),
-                    database: self.database,
-                    what,
-                })))
-            }
-            value => value,
-        }
+        let what = match value {
+            Err(RdbError::Foreign(what)) => return Err(self.refuse(key(), what)),
+            Ok(_) if has_module_metadata => Foreign::ModuleMetadata,
+            Ok(_) if self.database >= self.databases as u64 => Foreign::Database,
+            value => return value,
+        };
+        Err(RdbError::Refused(Box::new(Refusal { key: key(), database: self.database, what })))
     }
 
     /// Skips data that has been named, and returns its refusal.

@@ -3,6 +3,7 @@ use std::collections::BTreeSet;
 use super::*;
 use crate::config::Settings;
 use crate::rdb::{DuplicateCheck, Format, RdbError, Source};
+use crate::slot::Database;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::stream::{Group, StreamId};
@@ -26,7 +27,7 @@ fn written(entries: &[Entry]) -> Vec<u8> {
     let mut writer =
         FileWriter::new(&mut bytes, Format::Redis10, Settings::default().rdb_options());
     writer.aux("unknown", 7);
-    writer.database(entries.len() as u64, 0);
+    writer.database(Database::ZERO, entries.len() as u64, 0);
     for entry in entries {
         writer.entry(entry).unwrap();
     }
@@ -83,7 +84,6 @@ fn other_versions_records_are_read_or_refused_by_name() {
     assert_eq!(read(hints).unwrap()[0].key(), b"k");
     for (bytes, name) in [
         (&b"REDIS0015\xf0"[..], "the snapshot has data of the unknown RDB type 240"),
-        (b"REDIS0012\xfe\x01", "a database other than 0"),
         (b"VALKEY081\x1c\x01k", "key 'k' in database 0 has data of the unknown RDB type 28"),
         (b"VALKEY080\x16\x01k", "a hash with expiring fields"),
     ] {

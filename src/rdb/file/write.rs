@@ -10,6 +10,7 @@ use crate::config::{RdbOptions, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::write::{Sink, Writer, kind_of};
 use crate::rdb::{Format, start_checksum, stream};
+use crate::slot::Database;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
@@ -24,6 +25,8 @@ pub struct FileWriter<W> {
     victim: Option<Victim>,
     lfu_decay_minutes: u32,
     now: UnixMillis,
+    /// The database that was selected last.
+    database: Option<Database>,
 }
 
 /// A [`Sink`] that buffers, checksums and compresses.
@@ -51,6 +54,7 @@ impl<W: Write> FileWriter<W> {
             victim: options.maxmemory_policy.victim(),
             lfu_decay_minutes: options.lfu_decay_minutes,
             now: UnixMillis::now(),
+            database: None,
         }
     }
 
@@ -64,12 +68,22 @@ impl<W: Write> FileWriter<W> {
         self.strings(opcode::FUNCTION, &[source]);
     }
 
-    /// Starts database 0, with its numbers of keys and of keys with a deadline. It must precede the
-    /// keys.
-    pub fn database(&mut self, keys: u64, expiring: u64) {
-        self.writer.bytes(&[opcode::DATABASE, 0, opcode::SIZES]);
+    /// Selects a database, and gives its numbers of keys and of keys with a deadline. It must
+    /// precede the database's keys.
+    pub fn database(&mut self, database: Database, keys: u64, expiring: u64) {
+        self.select(database);
+        self.writer.bytes(&[opcode::SIZES]);
         self.writer.length(keys);
         self.writer.length(expiring);
+    }
+
+    /// Makes `database` that of the keys that follow.
+    #[inline]
+    pub fn select(&mut self, database: Database) {
+        if self.database.replace(database) != Some(database) {
+            self.writer.bytes(&[opcode::DATABASE]);
+            self.writer.length(database.index() as u64);
+        }
     }
 
     /// Writes a key with its value, deadline and eviction data.

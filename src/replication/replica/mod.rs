@@ -23,6 +23,7 @@ use super::{EVAL_NOTES_CAPABILITY, NODE_CAPABILITY, NOTES_CAPABILITY};
 use crate::cluster::{DataState, Host, Primary};
 use crate::net::client::{PeerClient, unexpected};
 use crate::resp::cmd;
+use crate::slot::Database;
 use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
 
 /// Replicates `primary` until the future is dropped. Wherever that happens, the data matches the
@@ -103,7 +104,8 @@ async fn connect_and_sync(
             let offset = offset.parse().ok().filter(|&offset: &u64| offset <= i64::MAX as u64);
             let offset = ReplOffset(offset.ok_or_else(|| unexpected(&reply))?);
             let replid = parse_replid(replid)?;
-            let start = ReplPosition { replid, offset };
+            // The snapshot tells the database.
+            let start = ReplPosition { replid, offset, database: Database::ZERO };
             info!("Receiving a snapshot from primary {}:{}", host.as_str(), primary.port);
             download::replace_data(role, &mut peer, start).await?;
             attempt.resumes_stopped_sync = false;
@@ -161,5 +163,6 @@ async fn has_lost_its_data(
         return Ok(false);
     }
     let has_line = |start: &str| info.lines().any(|line| line.starts_with(start));
-    Ok(has_line("loading:0") && !has_line("db0:") && !info.contains(&ours.replid.to_string()))
+    let has_keys = info.lines().any(|line| line.starts_with("db") && line.contains(":keys="));
+    Ok(has_line("loading:0") && !has_keys && !info.contains(&ours.replid.to_string()))
 }

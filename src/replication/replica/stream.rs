@@ -31,6 +31,7 @@ pub async fn apply(
         replication.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
     client.details.lock().is_primary = true;
     let mut executor = (role.new_executor)(client.clone());
+    executor.select(replication.store.feed.summary().end.database);
     let mut query_buffer = QueryBuffer::default();
     let mut batch = Batch::default();
     let mut fsynced = aof_progress.fsynced.subscribe();
@@ -117,7 +118,7 @@ impl Batch {
         if matches!(&outcome, Err(Failure::Refused(refusal)) if refusal.is_partly_applied) {
             feed.restart_at(None);
         } else {
-            feed.relay(&self.applied);
+            feed.relay(&self.applied, executor.database());
         }
         drop(replay_lock);
         feed.announce();

@@ -86,7 +86,7 @@ bitflags! {
         const NO_REPLAY = 1 << 39;
         /// When replayed, it only shows that the sender is alive.
         const KEEPALIVE = 1 << 40;
-        /// When replayed, it chooses the database of the commands that follow.
+        /// It chooses the database of the commands that follow.
         const SELECTS_DB = 1 << 41;
         /// It decodes a large argument before it locks its slot.
         const DECODES_FIRST = 1 << 42;

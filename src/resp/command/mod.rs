@@ -88,6 +88,14 @@ impl CommandSpec {
         self.flags.contains(Flags::LOCKS_ITSELF) && !self.flags.contains(Flags::ONE_SLOT)
     }
 
+    /// Returns whether a request may use another database than the selected one, or select another.
+    pub fn may_leave_database(&self, args: Args<'_>) -> bool {
+        match self.name {
+            "copy" => (3..args.len()).any(|position| args.is(position, "DB")),
+            name => name == "move" || self.flags.contains(Flags::SELECTS_DB),
+        }
+    }
+
     /// Returns whether it changes more than the keys that it names on this node, as FLUSHALL and
     /// MIGRATE do, so that no undo log can take it back.
     pub fn is_irreversible(&self) -> bool {

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use parking_lot::Mutex;
 
 pub use self::search::BigKeySearch;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::value::Entry;
 
 /// The longest key or hash tag that is tracked by name, which bounds the memory for names. A longer
@@ -55,8 +55,15 @@ struct Leaderboard {
 
 struct BigKey {
     class: u32,
-    slot: Slot,
-    key: Box<[u8]>,
+    name: BigKeyName,
+}
+
+/// Says which key a listed one is.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BigKeyName {
+    pub slot: Slot,
+    pub database: Database,
+    pub key: Box<[u8]>,
 }
 
 impl BigKeys {
@@ -81,35 +88,40 @@ impl BigKeys {
 
     /// Records a change of a key's size. The caller must hold the slot's lock.
     #[inline]
-    pub fn note<'k>(&self, slot: Slot, key: impl FnOnce() -> &'k [u8], old: Size, new: Size) {
+    pub fn note<'k>(
+        &self,
+        slot: Slot,
+        database: Database,
+        key: impl FnOnce() -> &'k [u8],
+        old: Size,
+        new: Size,
+    ) {
         if (old.is_listable() || new.is_listable()) && old.classes() != new.classes() {
-            self.reclassify(slot, key(), old, new);
+            self.reclassify(slot, database, key(), old, new);
         }
     }
 
-    fn reclassify(&self, slot: Slot, key: &[u8], old: Size, new: Size) {
+    fn reclassify(&self, slot: Slot, database: Database, key: &[u8], old: Size, new: Size) {
         let changes = old.classes().into_iter().zip(new.classes());
         for (board, (old, new)) in self.boards(slot).iter().zip(changes) {
             if old != new && old.max(new) >= board.floor.load(Relaxed) {
-                board.update(slot, key, new);
+                board.update(slot, database, key, new);
             }
         }
     }
 
-    /// Removes all keys of a slot.
-    pub fn forget(&self, slot: Slot) {
+    /// Removes all keys that a database has in a slot.
+    pub fn forget(&self, slot: Slot, database: Database) {
         for board in self.boards(slot) {
-            board.listed.lock().retain(|big_key| big_key.slot != slot);
+            board.listed.lock().retain(|big_key| !big_key.name.is_in(slot, database));
         }
     }
 
     /// Returns the listed keys, sorted by slot.
-    pub fn names(&self) -> Vec<(Slot, Box<[u8]>)> {
+    pub fn names(&self) -> Vec<BigKeyName> {
         let mut names = Vec::new();
         for board in self.groups.iter().flatten() {
-            names.extend(
-                board.listed.lock().iter().map(|big_key| (big_key.slot, big_key.key.clone())),
-            );
+            names.extend(board.listed.lock().iter().map(|big_key| big_key.name.clone()));
         }
         names.sort_unstable();
         names.dedup();
@@ -137,19 +149,26 @@ impl BigKeys {
     }
 }
 
+impl BigKeyName {
+    fn is_in(&self, slot: Slot, database: Database) -> bool {
+        self.slot == slot && self.database == database
+    }
+}
+
 impl Leaderboard {
     /// Adds, updates or removes a key whose size class is now `class`.
-    fn update(&self, slot: Slot, key: &[u8], class: u32) {
+    fn update(&self, slot: Slot, database: Database, key: &[u8], class: u32) {
         let mut listed = self.listed.lock();
         let floor = self.floor.load(Relaxed);
         let belongs = class > 0 && class >= floor && key.len() <= MAX_NAME_BYTES;
-        match listed.iter().position(|other| other.slot == slot && *other.key == *key) {
+        let is_same = |other: &BigKey| other.name.is_in(slot, database) && *other.name.key == *key;
+        match listed.iter().position(is_same) {
             Some(at) if belongs => listed[at].class = class,
             Some(at) => {
                 listed.swap_remove(at);
             }
             None if belongs && (class > floor || listed.len() < CAPACITY) => {
-                listed.push(BigKey { class, slot, key: key.into() });
+                listed.push(BigKey { class, name: BigKeyName { slot, database, key: key.into() } });
             }
             None => {}
         }
@@ -208,11 +227,11 @@ mod tests {
                         Size { bytes, elements: random.usize(..=bytes / 50), ..Size::default() };
                     let old = model.insert(key, new).unwrap_or_default();
                     let name = key.to_le_bytes();
-                    big_keys.note(slot(key), || &name, old, new);
+                    big_keys.note(slot(key), Database::ZERO, || &name, old, new);
                 }
                 if round % 7 == 3 {
                     model.retain(|&key, _| slot(key) != Slot::FIRST);
-                    big_keys.forget(Slot::FIRST);
+                    big_keys.forget(Slot::FIRST, Database::ZERO);
                 }
                 big_keys.switch(round % 11 != 5);
                 big_keys.switch(true);
@@ -221,13 +240,14 @@ mod tests {
                     model.iter().filter(|(key, _)| discarded.binary_search(&slot(**key)).is_ok())
                 {
                     let name = key.to_le_bytes();
-                    big_keys.note(slot(*key), || &name, Size::default(), size);
+                    big_keys.note(slot(*key), Database::ZERO, || &name, Size::default(), size);
                 }
 
                 let names = big_keys.names();
                 assert!(names.len() <= 2 * GROUPS * CAPACITY);
-                let listed =
-                    names.iter().map(|(_, key)| model[&u16::from_le_bytes([key[0], key[1]])]);
+                let listed = names
+                    .iter()
+                    .map(|BigKeyName { key, .. }| model[&u16::from_le_bytes([key[0], key[1]])]);
                 for board in 0..2 {
                     let top = |sizes: Vec<Size>| {
                         let mut classes: Vec<_> =

@@ -29,7 +29,7 @@ use super::key_locks::KeyLock;
 use super::side_tables::SideTables;
 use super::slots::{SlotContents, Store};
 use crate::resp::{Lock, WaitReason};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
@@ -67,6 +67,7 @@ enum Step {
 pub struct Origin<'s> {
     store: &'s Store,
     slot: Slot,
+    database: Database,
     now: UnixMillis,
     is_replaying: bool,
     touches_keys: bool,
@@ -98,7 +99,7 @@ impl SlotView<'_> {
         let mut contents = SlotContents::default();
         for entry in keys.filter_map(|key| self.keys.get(key)) {
             if !entry.is_expired(self.origin.now) {
-                contents.keys.put(entry.clone());
+                contents.tables.get_mut(self.origin.database).put(entry.clone());
             }
         }
         // The view would keep every old value of the slot alive.
@@ -118,6 +119,7 @@ impl Origin<'_> {
     ) -> (R, Finished) {
         let contents = Mutex::new(contents);
         let mut draft = SlotGuard::new(self.store, self.slot, contents.lock(), self.now);
+        draft.database = self.database;
         draft.is_replaying = self.is_replaying;
         draft.touches_keys = self.touches_keys;
         draft.pinned_copies = self.pinned_copies.clone();
@@ -127,7 +129,7 @@ impl Origin<'_> {
         let lookups = draft.end_command();
         draft.needs_commit = false;
         let finished = Finished {
-            keys: std::mem::take(&mut draft.contents.keys),
+            keys: draft.contents.tables.take(self.database),
             log: *draft.draft_log.take().expect("it was set above"),
             lookups,
             uncommitted: draft.uncommitted.take(),
@@ -206,9 +208,9 @@ impl<'s> SlotGuard<'s> {
         let (result, finished, steps) = self.unlocked(|| {
             let side_tables = Box::new(SideTables { migration, ..SideTables::default() });
             let mut contents =
-                SlotContents { keys: KeyTable::default(), side_tables: Some(side_tables) };
+                SlotContents { side_tables: Some(side_tables), ..SlotContents::default() };
             for entry in entries {
-                contents.keys.put(entry);
+                contents.tables.get_mut(origin.database).put(entry);
             }
             let (result, mut finished) = origin.run(contents, work);
             let steps = finished.take_steps(lent);
@@ -252,6 +254,7 @@ impl<'s> SlotGuard<'s> {
         Origin {
             store: self.store,
             slot: self.slot,
+            database: self.database,
             now: self.now(),
             is_replaying: self.is_replaying,
             touches_keys: self.touches_keys,
@@ -280,8 +283,7 @@ impl<'s> SlotGuard<'s> {
         // The table is told that no size has changed, so it goes on counting the value's memory.
         let bytes = stand_in.memory_bytes();
         Some(
-            self.contents
-                .keys
+            self.table_mut()
                 .update_with_size(found, bytes, |entry| std::mem::replace(entry, stand_in)),
         )
     }

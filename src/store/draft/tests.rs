@@ -38,7 +38,7 @@ impl Observed {
         let events = Arc::<Mutex<Vec<_>>>::default();
         let published = events.clone();
         let listener =
-            move |event: Event, key: &[u8]| published.lock().push((event.name, key.to_vec()));
+            move |event: Event, _, key: &[u8]| published.lock().push((event.name, key.to_vec()));
         assert!(store.listener.set(Box::new(listener)).is_ok());
         store.set_event_classes(EventClass::all());
         store.feed.start_aof_buffer();

@@ -27,7 +27,7 @@ use super::guard::SlotGuard;
 use super::slots::Store;
 use super::state::NodeState;
 use crate::config::{Policy, Settings, Victim};
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyUsage};
@@ -290,10 +290,30 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Returns a key at random. If `is_volatile`, it is one with a TTL.
-    pub fn sample(&mut self, is_volatile: bool) -> Option<&Entry> {
-        let keys = &mut self.contents.keys;
-        if is_volatile { keys.random_expiring() } else { keys.random() }
+    /// Returns a key at random from any database. If `is_volatile`, it is one with a TTL.
+    pub fn sample(&mut self, is_volatile: bool) -> Option<(Database, &Entry)> {
+        let mut database = Database::ZERO;
+        if self.tables().has_other_databases() {
+            database = self.draw_database(is_volatile)?;
+        }
+        let keys = self.contents.tables.get_mut(database);
+        let entry = if is_volatile { keys.random_expiring() } else { keys.random() };
+        Some((database, entry?))
+    }
+
+    /// Picks a database in proportion to the keys that may be evicted from it in this slot.
+    fn draw_database(&self, is_volatile: bool) -> Option<Database> {
+        let mut picked = None;
+        let mut sum = 0;
+        for (database, _) in self.tables().iter() {
+            let totals = self.store.slot_totals_in(self.slot, database);
+            let keys = if is_volatile { totals.expiring } else { totals.keys };
+            sum += keys;
+            if keys > 0 && fastrand::u64(..sum) < keys {
+                picked = Some(database);
+            }
+        }
+        picked
     }
 
     /// Returns whether `key` can be evicted now, without waiting. With `may_recall`, the leases on

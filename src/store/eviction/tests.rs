@@ -39,7 +39,7 @@ fn the_used_memory_agrees_with_the_slots_whenever_it_is_switched_on() {
                 for _ in 0..5000 {
                     let key = format!("{{{}}}{}", random.u8(..20), random.u8(..));
                     match random.u16(..1000) {
-                        0 => lock(store, &key).clear(),
+                        0 => lock(store, &key).clear(None),
                         1 => _ = limit(store, random.u64(..2) << 40, Policy::NoEviction),
                         2..10 => store.settle_used_memory(NOW),
                         10..300 => _ = lock(store, &key).delete(key.as_bytes()),

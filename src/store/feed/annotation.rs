@@ -1,14 +1,14 @@
 //! The annotations that tell a restarted node which replication offset its append-only file holds.
 //!
 //! ```text
-//! #REPL:<offset> <bytes>                              the same replid and role as before
-//! #REPL:<offset> <bytes> <replid> <primary|replica>
+//! #REPL:<offset> <bytes>                              the same replid, role and database as before
+//! #REPL:<offset> <bytes> <replid> <primary|replica> [<database>]
 //! ```
 //!
 //! Each says that the commands before it give the data at that offset. Redis and Valkey skip such
 //! lines. `bytes` is the size of the commands since the annotation before, or `-` if there was
 //! none, and shows whether the file has been edited. A replid of zeros says that no offset is
-//! counted.
+//! counted. `database` is the one that the replication stream has selected, unless that is 0.
 //!
 //! A primary's offset rises by the size of each command, so it needs an annotation only when it
 //! sends its replicas something else, such as PING. A replica may spell a command otherwise than
@@ -19,6 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::position::{ReplId, ReplOffset, ReplPosition};
 use super::{Feed, State};
+use crate::slot::Database;
 
 const PREFIX: &str = "#REPL:";
 
@@ -27,6 +28,7 @@ const PREFIX: &str = "#REPL:";
 pub(super) struct Annotation {
     replid: ReplId,
     is_replica: bool,
+    database: Database,
     /// The AOF offset just after it.
     aof_offset: u64,
 }
@@ -36,6 +38,7 @@ impl Feed {
     pub fn annotate_new_file(&self) {
         let mut state = self.state.lock();
         state.last_annotation = None;
+        state.admit_reader();
         self.annotate(&mut state);
     }
 
@@ -54,17 +57,20 @@ impl Feed {
         let Some(buffer) = &mut state.aof_buffer else { return };
         let is_replica = state.is_relaying;
         let bytes = last.map_or("-".into(), |last| (buffer.end() - last.aof_offset).to_string());
-        let is_unchanged =
-            last.is_some_and(|last| last.replid == replid && last.is_replica == is_replica);
+        let database = state.stream_database;
+        let is_unchanged = last.is_some_and(|last| {
+            last.replid == replid && last.is_replica == is_replica && last.database == database
+        });
         let line = if is_unchanged {
             format!("{PREFIX}{offset} {bytes}\r\n")
         } else {
             let role = if is_replica { "replica" } else { "primary" };
-            format!("{PREFIX}{offset} {bytes} {replid} {role}\r\n")
+            full_annotation(ReplPosition { replid, offset, database }, &bytes, role)
         };
         buffer.write(line.as_bytes());
         self.progress.aof_offset.store(buffer.end(), Relaxed);
-        state.last_annotation = Some(Annotation { replid, is_replica, aof_offset: buffer.end() });
+        state.last_annotation =
+            Some(Annotation { replid, is_replica, database, aof_offset: buffer.end() });
     }
 }
 
@@ -72,7 +78,16 @@ impl ReplPosition {
     /// Returns the line that ends an AOF base made of commands, which holds the data at this
     /// position.
     pub fn annotation(&self) -> String {
-        format!("{PREFIX}{} - {} replica\r\n", self.offset, self.replid)
+        full_annotation(*self, "-", "replica")
+    }
+}
+
+fn full_annotation(position: ReplPosition, bytes: &str, role: &str) -> String {
+    let ReplPosition { replid, offset, database } = position;
+    if database == Database::ZERO {
+        format!("{PREFIX}{offset} {bytes} {replid} {role}\r\n")
+    } else {
+        format!("{PREFIX}{offset} {bytes} {replid} {role} {database}\r\n")
     }
 }
 
@@ -138,6 +153,11 @@ impl OffsetReader {
         }
     }
 
+    /// Returns whether the first `len` bytes of the current part end in commands.
+    pub fn has_commands_in_part(&self, len: u64) -> bool {
+        len > self.file_offset
+    }
+
     /// Ends the current part, of which `len` bytes were applied.
     pub fn end_part(&mut self, len: u64) {
         self.command_bytes += len.saturating_sub(self.file_offset);
@@ -145,8 +165,9 @@ impl OffsetReader {
     }
 
     /// Returns the offset of the data. One that is only nearly right gets a new random replid. It
-    /// then still ranks the node among its replicas, but allows no partial sync.
-    pub fn finish(self) -> StoredOffset {
+    /// then still ranks the node among its replicas, but allows no partial sync. `selected` is the
+    /// database of the last command that was replayed.
+    pub fn finish(self, selected: Database) -> StoredOffset {
         let StoredOffset::At(stated) = self.stated else { return self.stated };
         let has_more = self.command_bytes > 0;
         if has_more && self.source == Source::Snapshot {
@@ -156,6 +177,7 @@ impl OffsetReader {
         StoredOffset::At(ReplPosition {
             replid: if is_exact { stated.replid } else { ReplId::random() },
             offset: ReplOffset(stated.offset.0 + self.command_bytes),
+            database: if has_more { selected } else { stated.database },
         })
     }
 
@@ -167,21 +189,23 @@ impl OffsetReader {
         if bytes != "-" && bytes.parse() != Ok(self.command_bytes) {
             self.is_edited = true;
         }
-        let replid = match (fields.next(), self.stated) {
-            (Some(replid), _) => ReplId::parse(replid.as_bytes())?,
-            (None, StoredOffset::At(last)) => last.replid,
+        let (replid, database) = match (fields.next(), self.stated) {
+            (Some(replid), _) => {
+                self.source = match fields.next()? {
+                    "primary" => Source::Primary,
+                    "replica" => Source::Replica,
+                    _ => return None,
+                };
+                let number: u16 = fields.next().unwrap_or("0").parse().ok()?;
+                (ReplId::parse(replid.as_bytes())?, Database::new(number)?)
+            }
+            (None, StoredOffset::At(last)) => (last.replid, last.database),
             (None, _) => return None,
-        };
-        self.source = match fields.next() {
-            Some("primary") => Source::Primary,
-            Some("replica") => Source::Replica,
-            Some(_) => return None,
-            None => self.source,
         };
         self.stated = if replid == ReplId::NONE {
             StoredOffset::Uncounted
         } else {
-            StoredOffset::At(ReplPosition { replid, offset: ReplOffset(offset) })
+            StoredOffset::At(ReplPosition { replid, offset: ReplOffset(offset), database })
         };
         self.command_bytes = 0;
         Some(())
@@ -196,9 +220,9 @@ mod tests {
 
     const COMMAND: &[u8] = b"*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n";
 
-    fn write(feed: &Feed) {
+    fn write(feed: &Feed, database: Database) {
         let mut uncommitted = crate::store::feed::Uncommitted::default();
-        uncommitted.push(|buffer| buffer.write(COMMAND));
+        uncommitted.push(database, |buffer| buffer.write(COMMAND));
         feed.commit(&mut uncommitted);
     }
 
@@ -209,14 +233,19 @@ mod tests {
     fn read(file: &[u8]) -> StoredOffset {
         let mut reader = OffsetReader::default();
         let mut start = 0;
-        for line in file.split_inclusive(|&byte| byte == b'\n') {
+        let mut selected = Database::ZERO;
+        let lines: Vec<_> = file.split_inclusive(|&byte| byte == b'\n').collect();
+        for (number, line) in lines.iter().enumerate() {
+            if line.starts_with(b"SELECT") {
+                selected = Database::new(lines[number + 2][0] - b'0').unwrap();
+            }
             if line.starts_with(b"#") {
                 reader.annotation(line, start);
             }
             start += line.len() as u64;
         }
         reader.end_part(start);
-        reader.finish()
+        reader.finish(selected)
     }
 
     #[test]
@@ -229,6 +258,7 @@ mod tests {
             feed.start_aof_buffer();
             drop(feed.open_cursor_at_end());
             for _ in 0..100 {
+                let database = Database::new(random.u8(..3)).unwrap();
                 match random.u8(..10) {
                     0 => feed.shift_replid(ReplId::random()),
                     1 => feed.restart_at(None),
@@ -237,15 +267,16 @@ mod tests {
                     5 => file.extend(b"#TS:1\r\n"),
                     6 => {
                         is_replica = !is_replica;
+                        feed.shift_replid(ReplId::random());
                         feed.set_relaying(is_replica);
                     }
                     _ if is_replica => {
-                        write(&feed);
+                        write(&feed, database);
                         let mut sent = RespBuf::default();
                         sent.push_command(&cmd!["INCRBY", "n", "1"]);
-                        feed.relay(&sent);
+                        feed.relay(&sent, Database::new(random.u8(..3)).unwrap());
                     }
-                    _ => write(&feed),
+                    _ => write(&feed, database),
                 }
                 drain(&feed, &mut file);
                 let expected = feed.position().map_or(StoredOffset::Uncounted, StoredOffset::At);
@@ -267,14 +298,17 @@ mod tests {
 
     #[test]
     fn a_snapshots_offset_says_nothing_of_commands_that_were_appended_without_annotations() {
-        let stated =
-            StoredOffset::At(ReplPosition { replid: ReplId::random(), offset: ReplOffset(7) });
+        let stated = StoredOffset::At(ReplPosition {
+            replid: ReplId::random(),
+            offset: ReplOffset(7),
+            database: Database::ZERO,
+        });
         for (appended, expected) in [(0, stated), (21, StoredOffset::Unknown)] {
             let mut reader = OffsetReader::default();
             reader.snapshot(stated, 90);
             reader.end_part(90);
             reader.end_part(appended);
-            assert_eq!(reader.finish(), expected);
+            assert_eq!(reader.finish(Database::ZERO), expected);
         }
     }
 }

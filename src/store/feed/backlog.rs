@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::position::{ReplId, ReplOffset, ReplPosition};
 use super::{Feed, State};
 use crate::resp::{Arg, RespBuf};
+use crate::slot::Database;
 
 pub(super) struct Backlog {
     /// The bytes that are kept, indexed by replication offset. While it is `None`, writes are not
@@ -108,6 +109,7 @@ impl Feed {
     pub fn open_cursor_at_end(&self) -> (BacklogCursor, ReplPosition) {
         self.change_readers(|state| {
             state.backlog.buffer.get_or_insert_with(|| RespBuf::starting_at(state.repl_offset.0));
+            state.admit_reader();
             self.annotate(state);
             (self.open_cursor(state, state.repl_offset), state.position())
         })
@@ -136,6 +138,10 @@ impl Feed {
             backlog.previous = None;
             backlog.cursors.clear();
             state.repl_offset = start.map_or(ReplOffset(0), |start| start.offset);
+            state.stream_database = start.map_or(Database::ZERO, |start| start.database);
+            if start.is_some() {
+                state.committed_database = None;
+            }
             self.annotate(state);
         });
         self.announce();
@@ -147,6 +153,10 @@ impl Feed {
         let mut state = self.state.lock();
         state.backlog.previous = state.counted_position();
         state.backlog.replid = replid;
+        // Another server that resumes from here assumes database 0, or the one that it had.
+        if state.backlog.buffer.is_some() {
+            state.committed_database = None;
+        }
         state.backlog.cursors.clear();
         self.annotate(&mut state);
         drop(state);
@@ -162,9 +172,10 @@ impl Feed {
         });
     }
 
-    /// Adds bytes from the primary that have been applied.
-    pub fn relay(&self, bytes: &RespBuf) {
+    /// Adds bytes from the primary that have been applied, and that leave `database` selected.
+    pub fn relay(&self, bytes: &RespBuf, database: Database) {
         let state = &mut *self.state.lock();
+        state.stream_database = database;
         if let Some(buffer) = &mut state.backlog.buffer {
             buffer.append(bytes);
         }
@@ -202,7 +213,11 @@ impl Feed {
 
 impl State {
     fn position(&self) -> ReplPosition {
-        ReplPosition { replid: self.backlog.replid, offset: self.repl_offset }
+        ReplPosition {
+            replid: self.backlog.replid,
+            offset: self.repl_offset,
+            database: self.stream_database,
+        }
     }
 
     /// Returns the position, unless writes are not being counted.

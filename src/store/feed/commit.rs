@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::Feed;
 use super::position::ReplOffset;
 use crate::resp::RespBuf;
+use crate::slot::Database;
 use crate::util::stripes::stripe;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
@@ -16,6 +17,9 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 pub struct Uncommitted {
     commands: RespBuf,
     count: usize,
+    /// The database of the first command. A SELECT precedes any later one that is in another.
+    first_database: Database,
+    last_database: Database,
 }
 
 thread_local! {
@@ -39,16 +43,32 @@ impl Uncommitted {
 
     /// Adds the one command that `write` writes.
     #[inline]
-    pub fn push(&mut self, write: impl FnOnce(&mut RespBuf)) {
+    pub fn push(&mut self, database: Database, write: impl FnOnce(&mut RespBuf)) {
+        self.select(database);
         write(&mut self.commands);
         self.count += 1;
     }
 
     /// Moves the commands of `other` to the end of these.
     pub fn take_from(&mut self, other: &mut Uncommitted) {
+        if other.count == 0 {
+            return;
+        }
+        self.select(other.first_database);
         self.commands.append(&other.commands);
+        self.last_database = other.last_database;
         self.count += std::mem::take(&mut other.count);
         other.commands.clear();
+    }
+
+    #[inline]
+    fn select(&mut self, database: Database) {
+        if self.count == 0 {
+            self.first_database = database;
+        } else if database != self.last_database {
+            self.commands.push_select(database);
+        }
+        self.last_database = database;
     }
 }
 
@@ -61,7 +81,11 @@ impl Feed {
             return None;
         }
         let mut state = self.state.lock();
+        let needs_select = state.select(uncommitted.first_database, uncommitted.last_database);
         let end = state.add(|buffer| {
+            if needs_select {
+                buffer.push_select(uncommitted.first_database);
+            }
             if count > 1 {
                 buffer.write(MULTI);
             }

@@ -5,6 +5,9 @@
 //! file drains, and to the replication *backlog*, which replicas read. On a replica, the backlog
 //! and the replication offset follow the primary's bytes instead. If there is neither an AOF buffer
 //! nor a backlog to write to, nothing is propagated.
+//!
+//! A commit starts with SELECT unless all its readers are known to have its database selected. It
+//! then goes to both buffers, so that a primary's AOF and backlog still get the same bytes.
 
 mod annotation;
 mod backlog;
@@ -25,6 +28,7 @@ pub use self::backlog::{BacklogCursor, FeedMemory, FeedSummary};
 pub use self::commit::Uncommitted;
 pub use self::position::{ReplId, ReplOffset, ReplPosition};
 use crate::resp::RespBuf;
+use crate::slot::Database;
 use crate::util::stripes::{CacheLine, STRIPES};
 
 /// The stream of a node's writes, for its replicas and its AOF.
@@ -56,6 +60,11 @@ struct State {
     /// The commands that the AOF has yet to take. It is `None` while the AOF is off.
     aof_buffer: Option<RespBuf>,
     backlog: Backlog,
+    /// The database that is selected at the end of the replication stream.
+    stream_database: Database,
+    /// The database of this node's latest commit. It is `None` if some reader may have another one
+    /// selected.
+    committed_database: Option<Database>,
     /// Whether the backlog takes a primary's bytes instead of this node's own commands.
     is_relaying: bool,
     /// The latest annotation in the current AOF file.
@@ -68,6 +77,8 @@ impl Feed {
             repl_offset: ReplOffset(0),
             aof_buffer: None,
             backlog: Backlog::new(),
+            stream_database: Database::ZERO,
+            committed_database: Some(Database::ZERO),
             is_relaying: false,
             last_annotation: None,
         };
@@ -112,6 +123,11 @@ impl Feed {
         self.change_readers(|state| {
             state.aof_buffer.get_or_insert_with(|| self.next_aof_buffer());
         });
+    }
+
+    /// Makes the next commit start with SELECT, since its reader may have any database selected.
+    pub fn forget_selected_database(&self) {
+        self.state.lock().committed_database = None;
     }
 
     pub fn stop_aof_buffer(&self) {
@@ -160,6 +176,21 @@ impl Feed {
 impl State {
     fn has_readers(&self) -> bool {
         self.aof_buffer.is_some() || (self.backlog.buffer.is_some() && !self.is_relaying)
+    }
+
+    /// Notes that a commit starts in database `first` and ends in `last`. Returns whether a SELECT
+    /// must precede it.
+    #[inline]
+    fn select(&mut self, first: Database, last: Database) -> bool {
+        if !self.is_relaying {
+            self.stream_database = last;
+        }
+        self.committed_database.replace(last) != Some(first)
+    }
+
+    /// Prepares for a new reader, which starts in database 0.
+    fn admit_reader(&mut self) {
+        self.committed_database.take_if(|database| *database != Database::ZERO);
     }
 
     /// Adds a commit of this node's own, and returns the replication offset after it.

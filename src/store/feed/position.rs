@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::slot::Database;
+
 /// A replication offset: the number of bytes that the feed has held up to some point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReplOffset(pub u64);
@@ -16,6 +18,8 @@ pub struct ReplId([u8; 40]);
 pub struct ReplPosition {
     pub replid: ReplId,
     pub offset: ReplOffset,
+    /// The database that the stream has selected there, in which a partial sync goes on.
+    pub database: Database,
 }
 
 impl ReplId {

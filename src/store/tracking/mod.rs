@@ -18,7 +18,7 @@ use super::event::{Event, EventClass};
 use super::guard::SlotGuard;
 use super::route::Route;
 use crate::memory::lazyfree;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::stripes::CacheLine;
 use crate::util::worker::{block_in_place, block_in_place_if};
 pub(super) use readers::Readers;
@@ -162,7 +162,10 @@ impl SlotGuard<'_> {
     /// Records that `cache` must be invalidated at the next change to `key`, which need not exist.
     pub fn track(&mut self, key: &[u8], cache: &Arc<dyn ClientCache>) {
         self.contents.side_tables.get_or_insert_default();
-        self.change_readers(|readers| readers.add(key, cache));
+        self.change_readers(|readers| {
+            readers.has_other_databases |= self.database != Database::ZERO;
+            readers.add(key, cache);
+        });
     }
 
     /// Sends an invalidation to each cache that has read `key`.
@@ -235,8 +238,10 @@ impl SlotGuard<'_> {
         }
         block_in_place_if(count > BATCH_KEYS, || {
             let missing: Vec<Box<[u8]>> = self.change_readers(|readers| {
-                let keys = readers.iter().map(|(key, _)| key);
-                keys.filter(|key| self.table().get(key).is_none()).map(Box::from).collect()
+                let present = self.tables().get(Database::ZERO);
+                let may_be_missing =
+                    |key: &&[u8]| readers.has_other_databases || present.get(key).is_none();
+                readers.iter().map(|(key, _)| key).filter(may_be_missing).map(Box::from).collect()
             });
             missing.iter().for_each(|key| self.invalidate_unchanged(key));
         });

@@ -16,6 +16,8 @@ pub struct Readers {
     /// The number of pairs of a key and a cache.
     items: usize,
     key_bytes: usize,
+    /// Whether any of the reads may have been outside database 0.
+    pub has_other_databases: bool,
 }
 
 impl Readers {

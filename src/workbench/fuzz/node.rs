@@ -101,8 +101,8 @@ impl FuzzNode {
         let mut entries = Vec::new();
         for slot in Slot::all().filter(|&slot| store.slot_totals(slot).bytes > 0) {
             let mut db = store.lock(slot, UnixMillis::now());
-            entries.extend(db.table().iter().cloned());
-            db.discard_keys();
+            entries.extend(db.tables().iter().flat_map(|(_, table)| table.iter().cloned()));
+            db.discard_keys(None);
         }
         entries.sort_by(|one, other| one.key().cmp(other.key()));
 

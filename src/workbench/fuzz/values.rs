@@ -10,6 +10,7 @@ use super::keys::{self, KEYS};
 use super::vocabulary::LIBRARY;
 use crate::rdb::{self, DecompressionLimit, FileReader, FileWriter, RdbError, Record, Source};
 use crate::scripting::Library;
+use crate::slot::Database;
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Entry;
 use crate::value::hyperloglog::HyperLogLog;
@@ -103,7 +104,7 @@ pub fn write_snapshot(entries: &[Entry], library: Option<&str>) -> Vec<u8> {
     let mut file = FileWriter::new(&mut bytes, format, SETTINGS.rdb_options());
     file.aux("repl-offset", 1);
     library.inspect(|source| file.library(source.as_bytes()));
-    file.database(entries.len() as u64, 0);
+    file.database(Database::ZERO, entries.len() as u64, 0);
     let written = entries.iter().try_for_each(|entry| file.entry(entry));
     written.and_then(|()| file.finish()).expect("memory takes it");
     bytes

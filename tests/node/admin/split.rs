@@ -508,3 +508,19 @@ fn a_conflict_over_the_last_element_is_settled_as_advised() {
 fn the_deadlines_of_fields_carry_over() {
     check_field_deadlines_carry_over(&Node::solo());
 }
+
+#[test]
+fn a_key_is_split_within_its_database() {
+    let node = Node::solo();
+    node.check("SADD big other", ":1");
+    let mut client = node.client();
+    client.check("SELECT 3", "+OK");
+    client.check("SADD big a b c d e f g h", ":8");
+    let journal = node.dir().join("journal");
+    admin::run(
+        &format!("split {node} big --db 3 --parts 2 --journal {} --yes", journal.display()),
+        0,
+    );
+    client.check("DBSIZE", ":3");
+    node.check("DBSIZE", ":1");
+}

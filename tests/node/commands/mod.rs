@@ -4,6 +4,7 @@
 
 mod bitmaps;
 mod collections;
+mod databases;
 mod getlease;
 mod hash_deadlines;
 mod hashes;

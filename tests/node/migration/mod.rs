@@ -1,6 +1,7 @@
 //! Moving slots: key by key with MIGRATE, and whole with CLUSTER MIGRATESLOTS.
 
 mod cluster_migration;
+mod databases;
 mod huge_values;
 mod migrate;
 mod migrateslots;

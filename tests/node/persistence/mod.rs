@@ -2,6 +2,7 @@
 
 mod aof;
 mod crashes;
+mod databases;
 mod earlier_versions;
 mod rdb;
 mod rdb_or_aof;

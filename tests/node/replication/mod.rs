@@ -1,5 +1,6 @@
 //! Primaries and their replicas.
 
+mod databases;
 mod propagation;
 mod psync;
 mod restarts;

@@ -19,7 +19,7 @@ fn assert_equal(primary: &Node, replica: &Node, context: &str) {
 fn random_writes_of_every_kind_leave_a_replica_equal() {
     let (primary, replica) = shard(&["--zset-max-listpack-entries", "2"]);
     let neighbour = Node::solo();
-    let writes = Writes::new(&primary, &neighbour).with_arbitrary_results();
+    let writes = Writes::new(&primary, &neighbour).with_arbitrary_results().in_several_databases();
     writes.run(|context| assert_equal(&primary, &replica, context));
     assert_eq!(primary.run("INFO stats").field("sync_full"), "1");
 

@@ -339,7 +339,7 @@ fn begin_second_sync(mock: &MockPrimary, mut link: TcpStream, len: usize) -> Tcp
 fn a_replica_keeps_its_data_and_its_files_when_it_refuses_a_snapshot() {
     for (bytes, cause) in [
         (b"REDIS0099".to_vec(), "RDB version 99"),
-        (snapshot(b"\0\x01k\x01v\xfe\x01"), "a database other than 0"),
+        (snapshot(b"\xfe\x10\0\x01k\x01v"), "key 'k' in database 16"),
         (snapshot(b"\0\x01k\x01v\0\x01k\x01w"), "is repeated"),
         (snapshot(b"\xf5\x12#!lua name=l\n\nend\n"), "Error compiling function"),
     ] {

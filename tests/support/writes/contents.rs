@@ -29,6 +29,22 @@ impl Contents {
     pub fn of(node: &Node) -> Contents {
         let mut client = node.readonly_client();
         let mut parts = BTreeMap::new();
+        let keyspace = client.run("INFO keyspace").text();
+        for line in keyspace.lines().filter_map(|line| line.strip_prefix("db")) {
+            let (database, _) = line.split_once(':').unwrap();
+            assert_eq!(client.call(&["SELECT", database]).to_string(), "+OK");
+            for (name, text) in Contents::of_selected_database(&mut client) {
+                parts.insert(format!("{name} in database {database}"), text);
+            }
+        }
+        let libraries = client.run("FUNCTION LIST WITHCODE");
+        let code = |library: &Reply| fields(library, &["library_code"]);
+        parts.insert("functions".into(), sorted(libraries.items(), code));
+        Contents(parts)
+    }
+
+    fn of_selected_database(client: &mut Client) -> BTreeMap<String, String> {
+        let mut parts = BTreeMap::new();
         for key in client.run("KEYS *").items().iter().map(Reply::text) {
             let deadline = client.call(&["PEXPIRETIME", &key]);
             let kind = client.call(&["TYPE", &key]).text();
@@ -38,7 +54,7 @@ impl Contents {
             }
             parts.insert(format!("deadline of {key:?}"), deadline.to_string());
             if kind != "stream" {
-                parts.insert(format!("{kind} {key:?}"), value(&mut client, &kind, &key));
+                parts.insert(format!("{kind} {key:?}"), value(client, &kind, &key));
             } else if let info @ Reply::Array(_) =
                 client.call(&["XINFO", "STREAM", &key, "FULL", "COUNT", "0"])
             {
@@ -51,12 +67,9 @@ impl Contents {
                 );
             }
         }
-        let libraries = client.run("FUNCTION LIST WITHCODE");
-        let code = |library: &Reply| fields(library, &["library_code"]);
-        parts.insert("functions".into(), sorted(libraries.items(), code));
         // It counts the expired keys too, which a replica only hides.
         parts.insert("number of keys".into(), client.run("DBSIZE").to_string());
-        Contents(parts)
+        parts
     }
 
     pub fn without_groups(&self) -> Contents {

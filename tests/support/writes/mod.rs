@@ -16,8 +16,12 @@ use super::{Client, Node, Reply, wait_until};
 const STEPS_PER_ROUND: usize = 40;
 /// How many more seeds may be tried while some write command has yet to succeed.
 const EXTRA_SEEDS: u64 = 12;
-/// The writes that a cluster refuses.
-const REFUSED: [&str; 2] = ["move", "swapdb"];
+/// The writes that only a node with several databases takes.
+const BETWEEN_DATABASES: [&str; 3] = [
+    "!SELECT < 0 | 1 | 5 >",
+    "!MOVE $key < 0 | 1 | 5 >",
+    "!COPY $key $key DB < 0 | 1 | 5 > [ REPLACE ]",
+];
 /// A script that runs a command between writes to two other slots.
 const SCRIPT: &str = "redis.call('SET', '{u}time', redis.call('TIME')[2], 'PX', 5) \
     local reply = redis.pcall(unpack(ARGV)) redis.call('INCR', '{v}runs') return reply";
@@ -31,6 +35,8 @@ pub struct Writes<'a> {
     /// A node that takes what MIGRATE sends, and gives payloads in its own version.
     neighbour: &'a Node,
     templates: Vec<&'static str>,
+    /// The write commands that cannot succeed.
+    refused: Vec<&'static str>,
     generator: Generator,
     /// The commands that have run without an error, as COMMAND names them.
     succeeded: BTreeSet<String>,
@@ -48,6 +54,7 @@ impl<'a> Writes<'a> {
             client: node.client(),
             neighbour,
             templates: [PLAIN, FIELD_DEADLINES].concat(),
+            refused: vec!["move", "swapdb"],
             generator,
             succeeded,
             entries_added: 0,
@@ -68,6 +75,13 @@ impl<'a> Writes<'a> {
         self
     }
 
+    /// Spreads the writes over several databases.
+    pub fn in_several_databases(mut self) -> Writes<'a> {
+        self.templates.extend(BETWEEN_DATABASES);
+        self.refused.retain(|name| *name != "move");
+        self
+    }
+
     /// Calls `check` every few writes, with their name, so that no difference is overwritten before
     /// it is seen. Goes on until each write command has succeeded. `$SEEDS` asks for more.
     pub fn run(mut self, mut check: impl FnMut(&str)) {
@@ -79,11 +93,11 @@ impl<'a> Writes<'a> {
                 let sent = self.round();
                 check(&format!("seed {seed}, round {round}:\n{}", sent.join("\n")));
             }
-            if seed + 1 >= min_seeds && self.missed_commands() == REFUSED {
+            if seed + 1 >= min_seeds && self.missed_commands() == self.refused {
                 break;
             }
         }
-        assert_eq!(self.missed_commands(), REFUSED, "every other write needs a template");
+        assert_eq!(self.missed_commands(), self.refused, "every other write needs a template");
     }
 
     /// Returns the write commands that have not succeeded yet.

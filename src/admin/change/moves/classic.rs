@@ -53,6 +53,7 @@ async fn move_batches(
     let total: u64 = counts.iter().map(|(_, keys)| keys).sum();
     if total > 0 {
         classic.check_payloads_fit().await?;
+        classic.check_databases_fit().await?;
     }
     let address = classic.target_address().await?;
     let mut keys = 0;
@@ -180,6 +181,22 @@ impl<'a> ClassicMove<'a> {
         Ok(())
     }
 
+    /// Fails if the slots have keys in a database that the target lacks. That too must be found before
+    /// a slot is open.
+    async fn check_databases_fit(&mut self) -> Result {
+        let Transfer { source, target, slots, .. } = self.transfer;
+        for database in self.source.databases().await?.into_iter().skip(1) {
+            let counts = self.source.count_keys_in(database, slots).await?;
+            if counts.iter().any(|&count| count > 0) {
+                let advice = format!(
+                    "{source} has keys in database {database}, so {target} needs that database too"
+                );
+                self.target.select(database).await.map_err(|error| error.with_note(advice))?;
+            }
+        }
+        self.target.select(0).await
+    }
+
     /// Opens the slots and moves their keys. `progress` is told how many keys each MIGRATE has
     /// moved.
     async fn migrate_keys(
@@ -190,8 +207,25 @@ impl<'a> ClassicMove<'a> {
     ) -> Result {
         // The target goes first, to be ready for the clients that the source will send it.
         set_slots(&mut self.target, slots, &["IMPORTING", &self.transfer.source.id]).await?;
+        // An Evenkeel node leaves keys outside database 0 only to a client that has sent SELECT.
+        self.source.try_call(&["SELECT", "0"]).await?;
         set_slots(&mut self.source, slots, &["MIGRATING", &self.transfer.target.id]).await?;
-        let command = self.migrate_command(to);
+        // From now on, new keys go to the target.
+        for database in self.source.databases().await? {
+            self.source.select(database).await?;
+            self.migrate_database(slots, &self.migrate_command(to, database), &mut progress)
+                .await?;
+        }
+        self.source.select(0).await
+    }
+
+    /// Moves the keys that the slots have in the source's selected database.
+    async fn migrate_database(
+        &mut self,
+        slots: &SlotSet,
+        command: &[Bytes],
+        progress: &mut impl FnMut(u64),
+    ) -> Result {
         let mut left = slots.clone();
         while !left.is_empty() {
             let lists = self.source.for_slots("GETKEYSINSLOT", &left, &[KEYS_PER_MIGRATE]).await?;
@@ -207,7 +241,7 @@ impl<'a> ClassicMove<'a> {
                     keys.truncate(count);
                 }
                 let usual = self.source.set_timeout(MIGRATE_REPLY_TIMEOUT);
-                let migrated = self.source.call_with_retries(&[&command[..], &keys].concat()).await;
+                let migrated = self.source.call_with_retries(&[command, &keys].concat()).await;
                 self.source.set_timeout(usual);
                 migrated?;
                 progress(keys.len() as u64);
@@ -217,12 +251,13 @@ impl<'a> ClassicMove<'a> {
     }
 
     /// Returns the words of a MIGRATE to the target, up to where its keys follow.
-    fn migrate_command(&self, to: SocketAddr) -> Vec<Bytes> {
+    fn migrate_command(&self, to: SocketAddr, database: u64) -> Vec<Bytes> {
+        let database = database.to_string();
         let ip = to.ip().to_string();
         let port = to.port().to_string();
         // While the source has a key, clients use that one. So a copy on the target, which a
         // MIGRATE that timed out may have left, is stale, and is replaced.
-        let mut words = vec!["MIGRATE", &ip, &port, "", "0", MIGRATE_TIMEOUT_MS, "REPLACE"];
+        let mut words = vec!["MIGRATE", &ip, &port, "", &database, MIGRATE_TIMEOUT_MS, "REPLACE"];
         match &self.target.login[..] {
             [password] => words.extend(["AUTH", password]),
             [user, password] => words.extend(["AUTH2", user, password]),

@@ -48,11 +48,6 @@ impl Moves {
         transfers.retain(|transfer| !transfer.slots.is_empty());
         // Open slots trouble clients, so they go first.
         transfers.sort_by_key(|it| open.iter().all(|open| (&open.slots & &it.slots).is_empty()));
-        for transfer in transfers.iter().filter(|it| it.method == MoveMethod::Classic) {
-            if let Some(source) = topology.node(&transfer.source.id) {
-                check_has_one_database(source)?;
-            }
-        }
 
         let mut leaving = SlotSet::default();
         for transfer in &transfers {
@@ -159,19 +154,6 @@ fn obstacle(topology: &Topology, source: &NodeInfo, target: &NodeInfo) -> Result
         }
     }
     Ok(None)
-}
-
-/// Fails if the source has keys outside database 0, as Valkey can. The classic steps would leave
-/// those keys behind, to be dropped.
-fn check_has_one_database(source: &NodeInfo) -> Result {
-    let is_other = |line: &str| {
-        let number = line.strip_prefix("db").and_then(|rest| rest.split_once(":keys="));
-        number.is_some_and(|(number, _)| number != "0")
-    };
-    if source.report()?.info.lines().any(is_other) {
-        fail!("{} has keys outside database 0, which cannot be moved key by key", source.peer);
-    }
-    Ok(())
 }
 
 impl Transfer {

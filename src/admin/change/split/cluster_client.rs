@@ -50,6 +50,7 @@ enum Retry {
 
 struct SplitConnector<'a> {
     access: &'a Access,
+    database: u64,
     connections_made: u64,
 }
 
@@ -61,8 +62,12 @@ struct SplitConnection {
 }
 
 impl<'a> SplitClient<'a> {
-    pub fn new(seeds: Vec<SocketAddr>, control: &'a ChangeControl) -> SplitClient<'a> {
-        let connector = SplitConnector { access: &control.access, connections_made: 0 };
+    pub fn new(
+        seeds: Vec<SocketAddr>,
+        database: u64,
+        control: &'a ChangeControl,
+    ) -> SplitClient<'a> {
+        let connector = SplitConnector { access: &control.access, database, connections_made: 0 };
         SplitClient {
             slot_router: SlotRouter::new(connector, seeds),
             control,
@@ -189,6 +194,7 @@ impl Connector for SplitConnector<'_> {
         let address = self.access.dial_address(node).to_string();
         let mut connection = Connection::connect(self.access, &address).await?;
         connection.set_timeout(REPLY_TIMEOUT);
+        connection.select(self.database).await?;
         let info = connection.call_now(&["INFO", "replication"]).await?.text();
         let replicas = field(&info, "connected_slaves").and_then(|it| it.parse().ok());
         Ok(SplitConnection {

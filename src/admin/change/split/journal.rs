@@ -42,6 +42,9 @@ const MAX_HEADER_BYTES: u64 = 16 << 20;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Header {
     pub key: Vec<u8>,
+    /// The database. The journals of earlier versions have none, and mean 0.
+    #[serde(default)]
+    pub database: u64,
     pub kind: KeyType,
     pub first: usize,
     pub parts: usize,
@@ -253,8 +256,14 @@ mod tests {
         let path = folder.path().join("whole");
         let cut = folder.path().join("cut");
         let empty = || Baseline::new(Parts { key: "k".into(), first: 0, count: 2 });
-        let header =
-            Header { key: "k".into(), kind: KeyType::Hash, first: 0, parts: 2, nodes: Vec::new() };
+        let header = Header {
+            key: "k".into(),
+            database: 0,
+            kind: KeyType::Hash,
+            first: 0,
+            parts: 2,
+            nodes: Vec::new(),
+        };
         let [one, two, three] = [(1, 0), (2, 20), (3, 30)]
             .map(|(of_value, at)| Some(Digest { of_value, deadline: NonZeroU64::new(at) }));
         let mut baseline = empty();

@@ -38,6 +38,9 @@ use crate::slot::Slot;
 #[derive(Serialize)]
 pub struct Split {
     pub key: String,
+    /// The database of the key and of its parts.
+    #[serde(rename = "db")]
+    pub database: u64,
     #[serde(rename = "type")]
     pub kind: KeyType,
     /// What comes before the number in a part's name.
@@ -90,6 +93,7 @@ impl Split {
     pub async fn plan(
         topology: &Topology,
         key: Bytes,
+        database: u64,
         count: usize,
         follow: bool,
         journal: Option<&Path>,
@@ -104,7 +108,7 @@ impl Split {
         let control = ChangeControl::silent(&topology.access);
         let contacts: Vec<_> =
             topology.reachable().iter().filter_map(|peer| peer.contact).collect();
-        let mut client = SplitClient::new(contacts.clone(), &control);
+        let mut client = SplitClient::new(contacts.clone(), database, &control);
         let mut call = async |command, key: &Bytes| -> Result<_> {
             let group = client.read(key, &[request(command, key, &[])]).await?;
             Ok(group.accept(key)?.replies.remove(0))
@@ -146,12 +150,13 @@ impl Split {
             None => Parts::choose(key.clone(), count, &owners, primaries.len()),
             Some(it)
                 if it.key != key
+                    || it.database != database
                     || it.kind != kind
                     || it.parts != count
                     || it.nodes.iter().all(|id| topology.node(id).is_none()) =>
             {
                 fail!(
-                    "{journal} is of an unfinished split with another cluster, key or number of parts; finish that, delete the file, or name another with --journal"
+                    "{journal} is of an unfinished split with another cluster, database, key or number of parts; finish that, delete the file, or name another with --journal"
                 )
             }
             Some(header) => Parts { key: key.clone(), first: header.first, count },
@@ -186,6 +191,7 @@ impl Split {
         let ids = topology.nodes.iter().map(|node| node.id().into()).collect();
         Ok(Split {
             key: text(&key),
+            database,
             kind,
             prefix,
             suffix,
@@ -215,6 +221,7 @@ impl Split {
         }
         let Parts { key, first, count } = self.rule.clone();
         let header = Header {
+            database: self.database,
             key: key.into(),
             kind: self.kind,
             first,

@@ -98,8 +98,8 @@ impl<'a> SplitRun<'a> {
         journal: Journal,
         control: &'a ChangeControl,
     ) -> SplitRun<'a> {
-        let source = SplitClient::new(plan.contacts.clone(), control);
-        let targets = SplitClient::new(plan.contacts.clone(), control);
+        let source = SplitClient::new(plan.contacts.clone(), plan.database, control);
+        let targets = SplitClient::new(plan.contacts.clone(), plan.database, control);
         let original = KeyReader::following(plan.rule.key.clone(), plan.kind);
         SplitRun {
             plan,

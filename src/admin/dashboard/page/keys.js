@@ -87,11 +87,12 @@ export function keyTable(list, rows, { isHistory, isBrief }) {
   });
   const columns = [
     { title: format.sentence(subject), kind: "subject", cell: (it) => name(it[subject]) },
+    rows.some((it) => it.db) && { title: "Database", kind: "number", cell: (it) => it.db ?? 0 },
     { title, kind: "share", cell: main },
     ...(isBrief ? others.slice(0, 2) : others).map(other),
     !isBrief && { title: "Slot", kind: "number", cell: (it) => slotLink(it.slot) },
     !isBrief && { title: "Node", kind: "minor", cell: (it) => format.peerName(it.node) },
     isHistory && { title: "When", cell: (it) => format.dayAndTime(it.time) },
   ];
-  return table(columns, rows, (it) => ({ "data-key": `${it.node?.id} ${it[subject]}` }));
+  return table(columns, rows, (it) => ({ "data-key": `${it.node?.id} ${it.db ?? 0} ${it[subject]}` }));
 }
