@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::client::Client;
-use crate::resp::{Args, Limits, QueryBuffer, shown};
+use crate::resp::{Args, Limits, QueryBuffer, quoted_key, shown};
 use crate::slot::{Database, SlotSet};
 
 /// The limits on replayed input. Whatever was accepted once is accepted again.
@@ -52,10 +52,12 @@ impl dyn Executor {
 
 /// A command that cannot be applied.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot apply '{}': {reason}", .name.escape_debug())]
+#[error("cannot apply '{}': {reason}{remedy}", .name.escape_debug())]
 pub struct ReplayError {
     name: String,
     reason: String,
+    /// The sentences about its key, if it has one.
+    remedy: String,
     /// Whether some of it was applied. The data then matches no offset in the stream.
     pub is_partly_applied: bool,
 }
@@ -65,7 +67,20 @@ impl ReplayError {
         ReplayError {
             name: shown(&args[0]).to_uppercase(),
             reason: reason.escape_debug().to_string(),
+            remedy: String::new(),
             is_partly_applied: false,
         }
+    }
+
+    /// Names the command's key, if it has one, and says how to get past the command.
+    pub fn about(mut self, key: Option<&[u8]>, database: Database) -> ReplayError {
+        if let Some(key) = key {
+            self.remedy = format!(
+                ". Its key is {} in database {database}. Delete that on the server that it comes \
+                 from, and then rewrite that server's append-only file or add this replica anew",
+                quoted_key(key)
+            );
+        }
+        self
     }
 }

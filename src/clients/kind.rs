@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::chunked_restore::ChunkedRestore;
 use crate::cluster::{Host, NodeId, SlotMoveId};
+use crate::rdb::Format;
 use crate::slot::SlotSet;
 use crate::store::{CopyHolder, ReplPosition};
 use crate::value::Changes;
@@ -89,10 +90,23 @@ pub struct SyncRequest {
     pub capa_notes: bool,
     /// Whether those notes may tell which scripts came by EVAL, and when they are evicted.
     pub capa_eval_notes: bool,
+    /// The newest format of the release that it has announced, as Valkey and Evenkeel do.
+    pub format_of_version: Option<Format>,
     /// Whether it wants the snapshot without the stream that follows.
     pub rdb_only: bool,
     /// The command that ended the handshake, once it has been sent.
     pub command: Option<SyncCommand>,
+}
+
+impl SyncRequest {
+    /// Returns the newest format that the replica reads, if its handshake tells.
+    pub fn newest_format(&self) -> Option<Format> {
+        // Evenkeel announces the release of Valkey that it can follow, and holds more than that.
+        match (self.node, self.format_of_version) {
+            (Some(_), Some(Format::Valkey80)) => Some(Format::NEWEST),
+            (_, format) => format,
+        }
+    }
 }
 
 /// The command by which a replica has asked for the stream.

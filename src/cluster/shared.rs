@@ -270,11 +270,9 @@ impl SharedCluster {
             let old = self.store.route(slot);
             let leaves = route.is_away() && !old.is_away();
             // A concealed slot stays so until it is served here, since its keys are dropped lazily.
-            if !route.is_away() {
-                self.store.set_concealed(slot, false);
-            } else if machine.is_receiving(slot)
-                || matches!((&old, &route), (Route::Replicated { .. }, Route::Elsewhere { .. }))
-            {
+            let has_left_shard =
+                matches!((&old, &route), (Route::Replicated { .. }, Route::Elsewhere { .. }));
+            if route.is_away() && (machine.is_receiving(slot) || has_left_shard) {
                 self.store.set_concealed(slot, true);
             }
             self.store.set_route(slot, route);

@@ -7,11 +7,14 @@ use crate::resp::{
     Args, BeginSearch, Categories, CommandSpec, CommandTable, Error, FindKeys, Flags, Group,
     KeyRange, KeySpec, Result,
 };
+use crate::store::SlotGuard;
 
 /// A handler that is given the slot of its keys, locked and checked.
 pub type SlotHandler = fn(&mut Ctx<'_, '_>, Args<'_>) -> Result;
 /// A handler that takes whatever locks it needs by itself.
 pub type NodeHandler = fn(&mut NodeCtx<'_, '_>, Args<'_>) -> Result;
+/// A function that returns the keys that a request's patterns stand for, given its first key's slot.
+pub type PatternExpander = fn(&SlotGuard<'_>, Args<'_>) -> Vec<Vec<u8>>;
 
 /// The function that runs a command.
 #[derive(Clone, Copy)]
@@ -24,6 +27,7 @@ pub enum Handler {
 pub struct Command {
     spec: CommandSpec,
     handler: Handler,
+    expander: Option<PatternExpander>,
     pub subcommands: Vec<Command>,
 }
 
@@ -32,6 +36,8 @@ pub struct Handlers {
     pub table: CommandTable,
     /// The handler of each command and subcommand, indexed by its id.
     pub(super) by_id: Vec<Handler>,
+    /// The expander of each command that takes patterns, indexed likewise.
+    pub(super) expanders: Vec<Option<PatternExpander>>,
 }
 
 impl Handlers {
@@ -40,8 +46,9 @@ impl Handlers {
         let specs: Vec<_> =
             commands.into_iter().map(|command| command.split(&mut by_name)).collect();
         let table = CommandTable::new(specs);
-        let by_id = table.with_subcommands().map(|spec| by_name[spec.name]).collect();
-        Handlers { table, by_id }
+        let by_id = table.with_subcommands().map(|spec| by_name[spec.name]);
+        let (by_id, expanders) = by_id.unzip();
+        Handlers { table, by_id, expanders }
     }
 
     /// Replaces a command's handler, for the fuzzer.
@@ -56,14 +63,14 @@ impl Command {
     /// Defines a command on keys of one slot.
     pub fn on_slot(name: &'static str, arity: i32, handler: SlotHandler) -> Command {
         let spec = CommandSpec::new(name, arity);
-        Command { spec, handler: Handler::Slot(handler), subcommands: Vec::new() }
+        Command { spec, handler: Handler::Slot(handler), expander: None, subcommands: Vec::new() }
     }
 
     /// Defines a command about the connection or the node, or one that does slow work outside its
     /// slot's lock. Give it `Flags::ONE_SLOT` if it locks no slot but that of its keys.
     pub fn on_node(name: &'static str, arity: i32, handler: NodeHandler) -> Command {
         let spec = CommandSpec { flags: Flags::LOCKS_ITSELF, ..CommandSpec::new(name, arity) };
-        Command { spec, handler: Handler::Node(handler), subcommands: Vec::new() }
+        Command { spec, handler: Handler::Node(handler), expander: None, subcommands: Vec::new() }
     }
 
     /// Defines a command that is made of subcommands, to which this adds HELP.
@@ -152,9 +159,18 @@ impl Command {
         self.key(position, "not_key")
     }
 
+    /// Declares how to find the keys that a request reads without naming them.
+    pub fn unnamed_keys(mut self, expander: PatternExpander) -> Command {
+        self.expander = Some(expander);
+        self
+    }
+
     /// Returns the spec, and adds the handlers of the command and its subcommands to `handlers`.
-    fn split(self, handlers: &mut HashMap<&'static str, Handler>) -> CommandSpec {
-        handlers.insert(self.spec.name, self.handler);
+    fn split(
+        self,
+        handlers: &mut HashMap<&'static str, (Handler, Option<PatternExpander>)>,
+    ) -> CommandSpec {
+        handlers.insert(self.spec.name, (self.handler, self.expander));
         let subcommands =
             self.subcommands.into_iter().map(|subcommand| subcommand.split(handlers)).collect();
         CommandSpec { subcommands, ..self.spec }

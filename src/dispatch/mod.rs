@@ -20,6 +20,7 @@
 //! already. So do the writes that `replay` applies for a replica, an import or the loader. This
 //! module is given the handlers, and knows none of them by name.
 
+mod across_slots;
 mod admission;
 mod arrival_order;
 mod batch;
@@ -49,8 +50,8 @@ mod waiting;
 use std::sync::Arc;
 
 pub use self::admission::log_denial;
-use self::command::Handler;
 pub use self::command::{Command, Handlers, NodeHandler, SlotHandler};
+use self::command::{Handler, PatternExpander};
 pub use self::context::{Ctx, NodeCtx};
 pub use self::lease::{LeaseOutcome, grant_lease};
 pub use self::replay::Replayer;
@@ -69,12 +70,13 @@ use crate::resp::CommandSpec;
 pub struct Dispatcher {
     pub node: Arc<Node>,
     handlers: &'static [Handler],
+    expanders: &'static [Option<PatternExpander>],
 }
 
 impl Dispatcher {
     /// Returns a dispatcher for `node`, which must have been built with the table of `handlers`.
     pub fn new(node: Arc<Node>, handlers: &'static Handlers) -> Dispatcher {
-        Dispatcher { node, handlers: &handlers.by_id }
+        Dispatcher { node, handlers: &handlers.by_id, expanders: &handlers.expanders }
     }
 
     /// Returns an executor for writes that were accepted elsewhere. MONITOR and the slow log show

@@ -14,6 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Dispatcher;
+use super::across_slots::{self, may_span_slots};
 use super::batch::{self, Batch};
 use super::context::NodeCtx;
 use super::execute::try_run_nested;
@@ -22,8 +23,10 @@ use super::slow::is_large_request;
 use crate::acl::Login;
 use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
 use crate::config::Settings;
-use crate::resp::{Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply, shown};
-use crate::slot::{Database, Slot, SlotSet};
+use crate::resp::{
+    Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply, shown, why_unsupported,
+};
+use crate::slot::{Database, SlotSet};
 use crate::store::{KeyLock, LockBusy, Locks, NodeState, Store};
 use crate::util::number::parse_integer;
 use crate::util::time::Ticks;
@@ -57,7 +60,7 @@ impl Executor for Replayer {
         let args = renamed.as_ref().map_or(args, OwnedArgs::args);
         let refuse = |reason| Err(ReplayError::new(args, reason));
         let Some(command) = self.dispatcher.node.commands.find(args) else {
-            return refuse("unknown command");
+            return Err(refuse_unknown(args, self.database()));
         };
         self.session.request.command = Some(command);
         if !command.accepts(args.len()) {
@@ -96,12 +99,9 @@ impl Executor for Replayer {
             return self.run(&calls);
         }
 
-        // Anything else must be a write to one slot, or to the node as a whole.
+        // Anything else must be a write.
         if !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) || flags.contains(Flags::NO_REPLAY) {
             return refuse("it is not expected here");
-        }
-        if spans_slots(command, args) {
-            return refuse("its keys are in different slots");
         }
         match &mut self.transaction {
             Some(queued) => {
@@ -116,6 +116,7 @@ impl Executor for Replayer {
         if let Some(command) = self.dispatcher.node.commands.find(args)
             && command.accepts(args.len())
             && command.group != Group::Scripting
+            && !may_span_slots(command, args)
             && (command.flags.contains(Flags::SELECTS_DB)
                 || command.first_slot(args).is_some_and(|slot| slots.contains(slot)))
         {
@@ -160,10 +161,16 @@ impl Replayer {
             lift_bulk_limit(session);
             let mark = reply.mark();
             let mut ctx = NodeCtx::new(dispatcher, session, locks, reply, command).nested();
-            if let Err(error) = try_run_nested(&mut ctx, args, Some(&all_keys))
+            let outcome = if ctx.locks.has_multi_slot_lock() && may_span_slots(command, args) {
+                across_slots::run(&mut ctx, args)
+            } else {
+                try_run_nested(&mut ctx, args, Some(&all_keys))
+            };
+            if let Err(error) = outcome
                 && !has_evicted_as_replica(store)
             {
-                let mut failure = ReplayError::new(args, &error.text_for(command.name, args));
+                let mut failure = ReplayError::new(args, &error.text_for(command.name, args))
+                    .about(command.keys(args).next(), locks.database);
                 failure.is_partly_applied = number > 0;
                 return Err(failure);
             }
@@ -177,6 +184,15 @@ impl Drop for Replayer {
     fn drop(&mut self) {
         close_session(&self.dispatcher.node, &mut self.session);
     }
+}
+
+/// Returns the error for a command that this node lacks.
+fn refuse_unknown(args: Args<'_>, database: Database) -> ReplayError {
+    let reason = why_unsupported(&args[0]);
+    // The commands of other types start with their key, and those of modules have a dot in the name.
+    let has_key = reason.is_some() || args[0].contains(&b'.');
+    let key = if has_key { args.get(1) } else { None };
+    ReplayError::new(args, reason.unwrap_or("unknown command")).about(key, database)
 }
 
 /// Returns whether `calls` is one huge RESTORE, which locks its slot only once it has decoded its
@@ -201,14 +217,6 @@ fn lift_bulk_limit(session: &mut Session) {
     }
 }
 
-/// Returns whether the keys are in several slots, as they may be in the append-only file of a
-/// standalone server.
-fn spans_slots(command: &CommandSpec, args: Args<'_>) -> bool {
-    let mut keys = command.keys(args);
-    let Some(first) = keys.next() else { return false };
-    keys.any(|key| Slot::of_key(key) != Slot::of_key(first))
-}
-
 /// Blocks until it has the locks that the commands need.
 fn lock(store: &Store, locks: &mut Locks<'_>, calls: &[(&'static CommandSpec, Args<'_>)]) {
     loop {
@@ -227,6 +235,7 @@ fn try_lock(
     let mut slots = writes.map(|(command, args)| command.first_slot(*args));
     if let Some(Some(first)) = slots.next()
         && slots.all(|slot| slot == Some(first))
+        && !calls.iter().any(|(command, args)| may_span_slots(command, *args))
     {
         return locks.try_hold(first).map(|_| ());
     }

@@ -22,7 +22,7 @@ use crate::clients::CHUNKED_RESTORE_VERSION;
 use crate::net::ReplyHeader;
 use crate::net::client::PeerClient;
 use crate::net::tls::{self, Stream, TlsConnector};
-use crate::rdb;
+use crate::rdb::{self, Family, Format, Needs};
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::store::ConnectionClosed;
 use crate::util::runtime::OnDemandRuntime;
@@ -65,6 +65,8 @@ struct TargetConnection {
     last_used: Instant,
     /// Whether the target accepts a value in chunks, which is assumed until it has refused one.
     accepts_chunks: bool,
+    /// The newest format that the target reads, once a value has needed more than the oldest.
+    newest_format: Option<Format>,
 }
 
 /// Why a MIGRATE has failed, in Redis's words.
@@ -78,6 +80,10 @@ enum Failure {
     Reading(io::Error),
     #[error("Target instance replied with error: {0}")]
     Refused(String),
+    #[error(
+        "The target cannot hold the keys, so none was sent: {0}. Upgrade it, or delete such keys"
+    )]
+    TooOld(String),
 }
 
 impl MigrateClient {
@@ -90,7 +96,11 @@ impl MigrateClient {
     pub fn send_keys(&self, migrate: &MigrateRequest) -> MigrateOutcome {
         let mut result = MigrateOutcome::default();
         if let Err(failure) = self.send_with_retry(migrate, &mut result) {
-            let code = if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" };
+            let code = if matches!(failure, Failure::Refused(_) | Failure::TooOld(_)) {
+                "ERR"
+            } else {
+                "IOERR"
+            };
             result.failure = Some((code, failure.to_string()));
         }
         result
@@ -137,6 +147,7 @@ impl MigrateClient {
         result: &mut MigrateOutcome,
     ) -> Result<(), Failure> {
         connection.client.timeout = migrate.timeout;
+        let family = connection.choose_family(migrate)?;
         let mut first_refusal = None;
         let mut on_reply = |index, reply| match reply {
             Ok(()) => result.stored.push(index),
@@ -144,7 +155,7 @@ impl MigrateClient {
                 first_refusal.get_or_insert(Failure::Refused(error));
             }
         };
-        if let Err(broken) = connection.send_all(migrate, &mut on_reply) {
+        if let Err(broken) = connection.send_all(migrate, family, &mut on_reply) {
             result.closed = Some(connection.half_close());
             return Err(first_refusal.unwrap_or(broken));
         }
@@ -215,6 +226,7 @@ impl TargetConnection {
             runtime,
             last_used: Instant::now(),
             accepts_chunks: true,
+            newest_format: None,
         };
         if !target.credentials.is_empty() {
             let mut request = Vec::from(cmd!["AUTH"]);
@@ -241,10 +253,32 @@ impl TargetConnection {
         })
     }
 
+    /// Returns the family in whose formats the target gets the entries, or fails if it cannot hold
+    /// them. A target that does not tell its version gets those of `rdb-format`.
+    fn choose_family(&mut self, migrate: &MigrateRequest) -> Result<Family, Failure> {
+        let mut needs = Needs::default();
+        for entry in &migrate.entries {
+            needs.add(entry, migrate.database);
+        }
+        if needs.format == Format::Redis10 {
+            return Ok(Family::Redis);
+        }
+        if self.newest_format.is_none() {
+            let request = cmd!["INFO", "server"];
+            let info = self.runtime.block_on(self.client.call(&request));
+            let info = info.map_err(Failure::Reading)?;
+            self.newest_format = info.ok().and_then(|info| Format::newest_of_server(&info));
+        }
+        let Some(newest) = self.newest_format else { return Ok(migrate.default_family) };
+        let format = needs.format.for_reader_of(newest);
+        format.map(Format::family).ok_or_else(|| Failure::TooOld(needs.to_string()))
+    }
+
     /// Sends every entry, and calls `on_reply` with each one's index and reply, in order.
     fn send_all(
         &mut self,
         MigrateRequest { entries, replace, .. }: &MigrateRequest,
+        family: Family,
         on_reply: &mut impl FnMut(usize, TargetReply),
     ) -> Result<(), Failure> {
         let options: &[Arg<'_>] = if *replace { &cmd!["REPLACE"] } else { &[] };
@@ -261,7 +295,7 @@ impl TargetConnection {
                     continue;
                 }
             }
-            let payload = rdb::dump(entry);
+            let payload = rdb::dump_as(entry, Format::needed_by(entry).in_family(family));
             let request =
                 cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.as_paged()];
             requests.push_command(&[&request, options].concat());

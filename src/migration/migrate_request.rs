@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::rdb::Family;
+use crate::slot::Database;
 use crate::store::ConnectionClosed;
 use crate::value::Entry;
 
@@ -9,7 +11,11 @@ use crate::value::Entry;
 pub struct MigrateRequest {
     pub target: MigrateTarget,
     pub entries: Vec<Entry>,
+    /// The database that they are in here.
+    pub database: Database,
     pub replace: bool,
+    /// The family of the payloads for a target that does not tell which server it runs.
+    pub default_family: Family,
     /// The limit on each wait for the target, not on the whole command.
     pub timeout: Duration,
 }

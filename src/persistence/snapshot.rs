@@ -4,12 +4,14 @@ use std::io::{self, BufWriter, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
+use tracing::warn;
+
 use super::cow_limit::{CowLimiter, SlotCow};
 use super::dataset::Dataset;
 use super::progress::SaveProgress;
 use crate::REDIS_VERSION;
 use crate::observe::LatencyEvent;
-use crate::rdb::{FileWriter, Format, as_commands};
+use crate::rdb::{FileWriter, Format, Needs, as_commands};
 use crate::resp::{RespBuf, cmd};
 use crate::scripting::Library;
 use crate::slot::{Database, Slot};
@@ -75,18 +77,20 @@ impl Snapshot {
         Snapshot { progress: progress.clone(), ..self }
     }
 
-    /// Returns the oldest of Redis's formats that holds all the data. It may visit every key.
-    pub fn needed_format(&self) -> Format {
+    /// Returns the oldest of Redis's formats that holds all the data, with a key that needs it. It
+    /// may visit every key.
+    pub fn needs(&self) -> Needs {
         let at_most = self.format_counts.needed_since(FormatCounts::default());
-        let mut needed = Format::Redis10;
+        let mut needs = Needs::default();
         let tables = self.views.iter().flatten().flat_map(SlotTables::iter);
-        let mut entries = tables.flat_map(|(_, table)| table.iter());
-        while needed < at_most
-            && let Some(entry) = entries.next()
+        let mut entries =
+            tables.flat_map(|(database, table)| table.iter().map(move |entry| (database, entry)));
+        while needs.format < at_most
+            && let Some((database, entry)) = entries.next()
         {
-            needed = needed.max(Format::needed_by(entry));
+            needs.add(entry, database);
         }
-        needed
+        needs
     }
 
     /// Writes the snapshot as an RDB file. `output` need not be buffered.
@@ -96,8 +100,18 @@ impl Snapshot {
 
     /// Writes the snapshot as an RDB file, which may be marked as the base of an AOF.
     pub(super) fn write_rdb(self, output: impl Write, is_aof_base: bool) -> io::Result<()> {
+        let family = self.data.settings.borrow().rdb_format;
+        let needs = self.needs();
+        let format = needs.format.in_family(family);
+        if format.family() != family && format != Format::Redis10 {
+            warn!("Despite 'rdb-format', the snapshot is written in Redis's format: {needs}");
+        }
+        self.write_as(output, format, is_aof_base)
+    }
+
+    /// Writes the snapshot as an RDB file in `format`, which must hold what it [needs](Self::needs).
+    pub fn write_as(self, output: impl Write, format: Format, is_aof_base: bool) -> io::Result<()> {
         let settings = self.data.settings.get();
-        let format = self.needed_format().in_family(settings.rdb_format);
         let mut file = FileWriter::new(output, format, settings.rdb_options());
         file.aux("redis-ver", REDIS_VERSION);
         file.aux("redis-bits", usize::BITS);

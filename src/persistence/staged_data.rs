@@ -10,7 +10,7 @@ use super::error::Error;
 use super::table_builder::TableBuilder;
 use crate::config::Settings;
 use crate::memory::lazyfree;
-use crate::rdb::{FileReader, Record, Source};
+use crate::rdb::{FileReader, PeerImport, Record, Source};
 use crate::scripting::{Catalog, Library, RestorePolicy};
 use crate::slot::{Database, Slot};
 use crate::store::{Locks, ReplId, ReplOffset, ReplPosition, SlotTables, StoredOffset};
@@ -21,6 +21,8 @@ pub struct StagedData {
     /// The keys of each slot.
     tables: Vec<SlotTables>,
     catalog: Catalog,
+    /// The whole-slot moves that a Redis or Valkey primary was receiving.
+    imports: Vec<PeerImport>,
     /// The replication offset that the snapshot gave for this data.
     pub offset: StoredOffset,
     /// The database that the replication stream had selected.
@@ -39,6 +41,7 @@ impl StagedData {
         StagedData {
             tables,
             catalog: data.scripts.catalog.read().clone(),
+            imports: Vec::new(),
             offset: StoredOffset::Unknown,
             stream_database: Database::ZERO,
         }
@@ -93,11 +96,21 @@ impl StagedData {
             (None, Some(_)) => StoredOffset::Uncounted,
             (_, None) => StoredOffset::Unknown,
         };
-        Ok(StagedData { tables: tables.finish()?, catalog, offset, stream_database: database })
+        Ok(StagedData {
+            tables: tables.finish()?,
+            catalog,
+            imports: reader.imports,
+            offset,
+            stream_database: database,
+        })
     }
 
     /// Replaces all keys and functions by these. `locks` must hold every slot.
     pub fn install(self, data: &Dataset, locks: &mut Locks<'_>) {
+        data.store.end_peer_imports(|_| true);
+        for import in self.imports {
+            data.store.begin_peer_import(import);
+        }
         locks.fill_all(self.tables);
         lazyfree::free(std::mem::replace(&mut *data.scripts.catalog.write(), self.catalog));
     }

@@ -6,7 +6,7 @@ use std::io::BufRead;
 
 use super::read::{RdbError, Reader};
 use super::{Family, kind};
-use crate::resp::shown;
+use crate::resp::quoted_key;
 
 /// The characters of a module type's name, which is stored with six bits for each.
 const NAME_ALPHABET: &[u8; 64] =
@@ -70,9 +70,7 @@ impl fmt::Display for Refusal {
             (None, _) => "Unload the module on the server that it comes from, and try again",
         };
         match key {
-            Some(key) => {
-                write!(f, "key '{}' in database {database} has ", shown(key).escape_debug())?
-            }
+            Some(key) => write!(f, "key {} in database {database} has ", quoted_key(key))?,
             None => write!(f, "the snapshot has ")?,
         }
         write!(f, "{what}, which cannot be stored here. {remedy}")

@@ -3,16 +3,21 @@
 //! Redis and Valkey share RDB up to version 11. Since then Redis has counted on from 12 and Valkey
 //! from 80, and each has given its own meanings to the same new type codes and opcodes.
 
+use std::fmt;
+
 pub use crate::config::Family;
+use crate::resp::quoted_key;
+use crate::slot::Database;
 use crate::value::Entry;
 
 /// The first version that is Valkey's own.
 const FIRST_VALKEY_VERSION: u16 = 80;
 
 /// A version of RDB that can be written. They are ordered by how much they hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     /// The format of Redis 7.0, which every peer reads.
+    #[default]
     Redis10,
     /// The format of Redis 7.4, which adds deadlines on hash fields.
     Redis12,
@@ -47,6 +52,49 @@ impl Format {
         }
     }
 
+    /// Returns the format in which a server gets data that needs this one of Redis's, given the
+    /// newest that it reads. Returns `None` if it cannot hold the data.
+    pub fn for_reader_of(self, newest: Format) -> Option<Format> {
+        if self <= newest { Some(self.in_family(newest.family())) } else { None }
+    }
+
+    /// Returns the newest format that a server reads, from the `server` section of its INFO.
+    pub fn newest_of_server(info: &str) -> Option<Format> {
+        let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
+        if let Some(version) = field("valkey_version:") {
+            return Format::newest_of_release(Family::Valkey, version);
+        }
+        let newest = Format::newest_of_release(Family::Redis, field("redis_version:")?)?;
+        // Evenkeel holds everything from the release on in which it reports Redis 7.4.
+        let holds_all = field("evenkeel_version:").is_some() && newest > Format::Redis10;
+        Some(if holds_all { Format::NEWEST } else { newest })
+    }
+
+    /// Returns the newest format that a release such as `8.8.0` reads.
+    pub fn newest_of_release(family: Family, release: &str) -> Option<Format> {
+        let mut numbers = release.split('.').map(str::parse::<u32>);
+        let release = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+        Some(match family {
+            Family::Valkey if release >= (9, 0) => Format::Valkey80,
+            Family::Redis if release >= (8, 8) => Format::Redis14,
+            Family::Redis if release >= (8, 6) => Format::Redis13,
+            Family::Redis if release >= (7, 4) => Format::Redis12,
+            _ => Format::Redis10,
+        })
+    }
+
+    /// Says what a value has that needs this format, and which servers hold it.
+    fn describe(self) -> &'static str {
+        match self {
+            Format::Redis10 => "a value that needs Redis 7.0",
+            Format::Redis12 | Format::Valkey80 => {
+                "deadlines on hash fields, which need Redis 7.4 or Valkey 9.0"
+            }
+            Format::Redis13 => "a stream's state for idempotent XADD, which needs Redis 8.6",
+            Format::Redis14 => "pending entries that XNACK has released, which need Redis 8.8",
+        }
+    }
+
     pub fn family(self) -> Family {
         family_of(self.version())
     }
@@ -70,8 +118,56 @@ impl Format {
     }
 }
 
+/// The oldest of Redis's formats that holds some keys. It is displayed as the reason for that.
+#[derive(Default)]
+pub struct Needs {
+    pub format: Format,
+    /// The first key that needs the format, in quotes, and its database.
+    key: String,
+    database: Database,
+}
+
+impl Needs {
+    pub fn add(&mut self, entry: &Entry, database: Database) {
+        let format = Format::needed_by(entry);
+        if format > self.format {
+            *self = Needs { format, key: quoted_key(entry.key()), database };
+        }
+    }
+}
+
+impl fmt::Display for Needs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "key {} in database {} has {}", self.key, self.database, self.format.describe())
+    }
+}
+
 /// Returns the family of a snapshot or a payload with this version. No version is too new to be
 /// read, since a record that is not known is refused by itself.
 pub(super) fn family_of(version: u16) -> Family {
     if version < FIRST_VALKEY_VERSION { Family::Redis } else { Family::Valkey }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_gets_the_oldest_format_of_its_family_that_holds_the_data() {
+        for (info, versions) in [
+            ("redis_version:7.2.4", [Some(10), None, None, None]),
+            ("redis_version:7.4.0", [Some(10), Some(12), None, None]),
+            ("redis_version:8.6.1", [Some(10), Some(12), Some(13), None]),
+            ("redis_version:8.10.0", [Some(10), Some(12), Some(13), Some(14)]),
+            ("redis_version:7.2.4\r\nvalkey_version:8.1.0", [Some(10), None, None, None]),
+            ("redis_version:7.2.4\r\nvalkey_version:9.1.0", [Some(10), Some(80), None, None]),
+            ("redis_version:7.2.0\r\nevenkeel_version:0.1.0", [Some(10), None, None, None]),
+            ("redis_version:7.4.0\r\nevenkeel_version:1", [Some(10), Some(12), Some(13), Some(14)]),
+        ] {
+            let newest = Format::newest_of_server(info).unwrap();
+            let needed = [Format::Redis10, Format::Redis12, Format::Redis13, Format::Redis14];
+            let sent = needed.map(|format| format.for_reader_of(newest).map(Format::version));
+            assert_eq!(sent, versions, "{info}");
+        }
+    }
 }

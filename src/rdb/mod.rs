@@ -15,6 +15,7 @@ mod list;
 mod lzf;
 mod packed;
 mod payload;
+mod peer_import;
 mod read;
 mod set;
 mod sorted_set;
@@ -27,11 +28,12 @@ use crc_fast::{CrcAlgorithm, Digest};
 pub use check::DuplicateCheck;
 pub use file::{FileReader, FileWriter, Record};
 pub use foreign::{Foreign, Refusal};
-pub use format::{Family, Format};
+pub use format::{Family, Format, Needs};
 pub use payload::{
     dump, dump_as, dump_in_pages, dump_libraries, estimate_libraries, estimate_value, is_portable,
     restore, restore_from, restore_libraries, value_bytes,
 };
+pub use peer_import::PeerImport;
 pub use read::{DecompressionLimit, RdbError, Reserve};
 pub use source::Source;
 pub use stream::{consumer_times, set_consumer_times};

@@ -106,6 +106,9 @@ fn act_as_primary(role: &RoleState<'_>, desired: &DesiredRole, was_primary: bool
         store.set_state(NodeState::FOLLOWING, may_not_write)
     });
     replication.cluster.discard_stray_keys();
+    if desired.may_feed_replicas {
+        store.give_up_peer_imports();
+    }
     replication.update_node_state();
     if desired.stop_writes {
         store.wait_for_writers();

@@ -221,6 +221,11 @@ impl Error {
     }
 }
 
+/// Returns the start of a key, escaped and in double quotes, for a message that may be logged.
+pub fn quoted_key(key: &[u8]) -> String {
+    format!("\"{}\"", key[..key.len().min(MAX_SHOWN_BYTES)].escape_ascii())
+}
+
 /// Returns the start of a client's argument as text, for quoting in an error.
 pub fn shown(bytes: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_SHOWN_BYTES)])

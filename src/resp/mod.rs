@@ -19,7 +19,7 @@ pub use self::command::{
 pub use self::denial::{Denial, DenialReason};
 pub(crate) use self::encode::cmd;
 pub use self::encode::{Arg, ELEMENTS_PER_COMMAND};
-pub use self::error::{Error, Lock, Result, ScriptKind, SlowWork, WaitReason, shown};
+pub use self::error::{Error, Lock, Result, ScriptKind, SlowWork, WaitReason, quoted_key, shown};
 pub use self::info::Info;
 pub use self::parse::Parse;
 pub use self::query_buffer::{Limits, ProtocolError, QueryBuffer};

@@ -21,7 +21,7 @@
 //! | Waiting | `slot_lock`, `contention`, `key_locks`, `draft`, `wait_queues` |
 //! | Sizes and memory | `counters`, `big_keys`, `expiry`, `fields`, `eviction`, `defrag`, `formats` |
 //! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
-//! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard` |
+//! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard`, `peer_imports` |
 //! | Copies of hot keys | `copies`, `lease` |
 
 mod big_keys;
@@ -48,6 +48,7 @@ mod locks;
 mod migration_buffer;
 mod migration_throttle;
 mod open_slots;
+mod peer_imports;
 mod prefetch;
 mod propagate;
 mod refills;

@@ -35,6 +35,14 @@ impl SlotGuard<'_> {
         }
     }
 
+    /// Propagates commands that are encoded already, after another that the running command has
+    /// propagated. They may be none.
+    pub fn propagate_encoded(&mut self, commands: &RespBuf) {
+        if commands.len() > 0 && self.start_propagating() {
+            self.emit(|buffer| buffer.append(commands));
+        }
+    }
+
     /// Propagates the request as it was sent, if its handler changed something and propagated
     /// nothing.
     #[inline]

@@ -29,6 +29,7 @@ use super::wait_queues::WaitQueues;
 use super::waiters::BlockingKeyCounts;
 use crate::config::Settings;
 use crate::memory::lazyfree::LazyFreeCounts;
+use crate::rdb::PeerImport;
 use crate::slot::Slot;
 use crate::util::stripes::CacheLine;
 use crate::util::time::UnixMillis;
@@ -48,6 +49,7 @@ pub struct Store {
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
     pub open_slots: OpenSlotStates,
+    pub(super) peer_imports: Mutex<Vec<PeerImport>>,
     cluster_up: AtomicBool,
     /// The bits of the [`NodeState`].
     pub(super) state: AtomicU32,
@@ -129,6 +131,7 @@ impl Store {
             next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
             routes: PerSlot::new(Mutex::default),
             open_slots: OpenSlotStates::default(),
+            peer_imports: Mutex::default(),
             cluster_up: AtomicBool::new(false),
             state: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
@@ -163,12 +166,15 @@ impl Store {
         self.feed.set_backlog_size(settings.repl_backlog_size as u64);
     }
 
-    /// Changes who serves a slot.
+    /// Changes who serves a slot, and reveals it if that is this node.
     ///
     /// It does not wait for the slot's lock, so the cluster bus is never held up. A command that is
     /// running counts as having come before the change.
     pub fn set_route(&self, slot: Slot, route: Route) {
         let mut current = self.routes[slot].lock();
+        if !route.is_away() {
+            self.set_concealed(slot, false);
+        }
         self.flags[slot].owned.store(route == Route::Owned, Release);
         self.flags[slot].withheld.store(route == Route::Withheld, Release);
         if route.is_away() && !current.is_away() {
@@ -192,6 +198,15 @@ impl Store {
     /// is concealed while it is being imported, for example.
     pub fn set_concealed(&self, slot: Slot, concealed: bool) {
         self.flags[slot].concealed.store(concealed, Release);
+    }
+
+    /// Conceals a slot unless it is served here. The route stays locked, so that it cannot change
+    /// in between.
+    pub(super) fn conceal_if_away(&self, slot: Slot) {
+        let route = self.routes[slot].lock();
+        if route.is_away() {
+            self.set_concealed(slot, true);
+        }
     }
 
     pub fn is_concealed(&self, slot: Slot) -> bool {

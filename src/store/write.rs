@@ -193,7 +193,7 @@ impl SlotGuard<'_> {
     /// if it has expired.
     #[inline(always)]
     pub(super) fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
-        debug_assert_eq!(Slot::of_key(key), self.slot);
+        debug_assert!(Slot::of_key(key) == self.slot || self.is_draft());
         if self.undo.is_some() {
             self.save_for_undo(key);
         }

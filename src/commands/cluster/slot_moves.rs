@@ -96,7 +96,7 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 /// Parses the pairs of slots after the SLOTSRANGE at `position`, and moves `position` past them.
-fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
+pub(super) fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
     let mut slots = SlotSet::default();
     let mut ranges = Vec::new();
     *position += 1;

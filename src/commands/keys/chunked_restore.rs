@@ -85,6 +85,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     {
         restore.payload = Some(portable);
     }
+    let deadlines = dump::encode_deadlines(ctx, &restore.decoded);
     let slot = match ctx.lock_key_slot(args) {
         Err(wait @ Error::Wait(_)) => {
             // The command will run again, and needs the value then.
@@ -98,7 +99,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     drop(reserve);
     let options = RestoreOptions { replace, ..RestoreOptions::default() };
     let payload = payload.as_ref().map(PagedBuf::as_paged);
-    dump::finish_restore(ctx, slot, args.from(1), options, decoded, payload)
+    dump::finish_restore(ctx, slot, args.from(1), options, decoded, payload, deadlines)
 }
 
 fn not_begun() -> Error {

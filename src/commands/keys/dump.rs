@@ -2,8 +2,8 @@
 
 use crate::commands::common::{ExpireFormat, reserve_for_payload};
 use crate::dispatch::{Command, Ctx, NodeCtx, route};
-use crate::rdb::{self, DecompressionLimit, Format, RdbError};
-use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
+use crate::rdb::{self, DecompressionLimit, Format, RdbError, as_commands};
+use crate::resp::{Args, Categories, Error, Flags, Parse, RespBuf, Result, cmd};
 use crate::slot::Slot;
 use crate::store::{EventClass, EvictionConfig, Reservation, SlotGuard};
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
@@ -74,16 +74,17 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         Ok(entry) if ctx.node.store.feed.has_readers() => dump_if_needed(payload, entry),
         _ => None,
     };
+    let deadlines = encode_deadlines(ctx, &decoded);
     let slot = ctx.lock_key_slot(args)?.expect("RESTORE has a key");
     let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
     // The key is about to be counted in its place.
     drop(reservation);
-    finish_restore(ctx, slot, args, parse_options(args)?, decoded, payload)
+    finish_restore(ctx, slot, args, parse_options(args)?, decoded, payload, deadlines)
 }
 
 /// Stores a decoded value and replies, once the command has entered the key's slot. `args` has the
 /// key at position 1 and the TTL at 2. `payload` is what the value was decoded from, if it was
-/// kept.
+/// kept, and `field_deadlines` is from [`encode_deadlines`].
 pub(super) fn finish_restore(
     ctx: &mut NodeCtx,
     slot: Slot,
@@ -91,6 +92,7 @@ pub(super) fn finish_restore(
     options: RestoreOptions,
     decoded: Decoded,
     payload: Option<PagedBytes>,
+    field_deadlines: Option<RespBuf>,
 ) -> Result {
     let key = &args[1];
     let is_lfu = ctx.session.settings.maxmemory_policy.is_by_frequency();
@@ -130,6 +132,10 @@ pub(super) fn finish_restore(
             entry.set_usage(usage);
         }
         propagate_restore(db, key, deadline, payload, &options);
+        if db.is_propagating() {
+            let encode = || db.table().get(key).map(as_commands::field_deadlines);
+            db.propagate_encoded(&field_deadlines.or_else(encode).unwrap_or_default());
+        }
         db.charge_migration(request, started);
         Ok(())
     };
@@ -149,7 +155,7 @@ fn propagate_restore(
 ) {
     db.propagate_each(|db, emit| {
         // The feed may have got its first reader only after the decoding.
-        let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
+        let portable = db.table().get(key).and_then(|entry| dump_if_needed(payload, entry));
         let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
         let Some(payload) = payload else { return emit(&cmd!["UNLINK", key]) };
         let time = deadline.map_or(0, |deadline| deadline.0);
@@ -236,7 +242,23 @@ pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Opti
         return None;
     }
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
-    Some(block_in_place_if(is_slow, || rdb::dump(entry)))
+    // Deadlines of fields have no encoding that both families read, so they follow as commands.
+    let format = match Format::needed_by(entry) {
+        Format::Redis12 => Format::Redis10,
+        needed => needed,
+    };
+    Some(block_in_place_if(is_slow, || rdb::dump_as(entry, format)))
+}
+
+/// Returns the commands that follow RESTORE in the feed to give a hash's fields their deadlines, if
+/// the feed has readers. It is called before the slot is locked, since they may be many.
+pub(super) fn encode_deadlines(ctx: &NodeCtx, decoded: &Decoded) -> Option<RespBuf> {
+    let entry = decoded.as_ref().ok()?;
+    if !entry.has_element_deadlines() || !ctx.node.store.feed.has_readers() {
+        return None;
+    }
+    let is_slow = entry.memory_bytes() > QUICK_BYTES;
+    Some(block_in_place_if(is_slow, || as_commands::field_deadlines(entry)))
 }
 
 /// Returns the deadline that the TTL at position 2 gives.

@@ -135,8 +135,14 @@ pub fn migrate_with(
         return Ok(());
     };
     ctx.release_locks();
-    let request =
-        MigrateRequest { target, entries, replace, timeout: Duration::from_millis(timeout) };
+    let request = MigrateRequest {
+        target,
+        entries,
+        replace,
+        database: ctx.locks.database,
+        default_family: ctx.session.settings.rdb_format,
+        timeout: Duration::from_millis(timeout),
+    };
     let failure = block_in_place(|| {
         let MigrateOutcome { stored, failure, closed } = send_keys(&request);
         if let Some(closed) = closed {

@@ -7,7 +7,7 @@ use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS};
 use crate::resp::{Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Result};
 use crate::slot::Slot;
-use crate::store::EventClass;
+use crate::store::{EventClass, SlotGuard};
 use crate::util::number::{is_decimal, parse_double};
 use crate::value::{Item, ItemBytes, List, Payload, Value};
 
@@ -21,6 +21,7 @@ pub fn commands() -> [Command; 2] {
         command
             .key(1, "RO access")
             .movable_keys(unknown_key_spec("RO access"), finder)
+            .unnamed_keys(keys_of_patterns)
             .categories(categories)
     };
     [
@@ -59,6 +60,23 @@ fn key_positions(args: Args) -> Vec<usize> {
     [1].into_iter().chain(destination).collect()
 }
 
+/// Returns every key that a replayed request's patterns form, for its source as it is now.
+fn keys_of_patterns(db: &SlotGuard, args: Args) -> Vec<Vec<u8>> {
+    let Ok(options) = parse_options(args, true, true) else { return Vec::new() };
+    let Some(Payload::Object(source)) = db.peek(&args[1]).map(|entry| entry.payload()) else {
+        return Vec::new();
+    };
+    let mut keys = Vec::new();
+    for element in elements(source, 0..len(source).unwrap_or(0)) {
+        for pattern in options.by.iter().chain(&options.gets) {
+            if let Pattern::Key { prefix, suffix, .. } = *pattern {
+                keys.push([prefix, &element.bytes(), suffix].concat());
+            }
+        }
+    }
+    keys
+}
+
 #[derive(Default)]
 struct SortOptions<'a> {
     descending: bool,
@@ -88,9 +106,11 @@ impl SortOptions<'_> {
     }
 }
 
-fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
+/// Parses the options. The patterns of a replayed command may name keys of any slot, as they do in the
+/// log of a standalone server.
+fn parse_options(args: Args, may_store: bool, is_replayed: bool) -> Result<SortOptions> {
     let mut options = SortOptions::default();
-    let slot = Slot::of_key(&args[1]);
+    let slot = if is_replayed { None } else { Some(Slot::of_key(&args[1])) };
     let mut position = 2;
     while position < args.len() {
         let takes = |keyword, value_count| {
@@ -128,7 +148,7 @@ fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
 ///
 /// SORT_RO is the same without STORE.
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
-    let mut options = parse_options(args, may_store)?;
+    let mut options = parse_options(args, may_store, ctx.db.is_replaying())?;
     let entry = ctx.db.read(&args[1]);
     let source_bytes = entry.map_or(0, |entry| entry.memory_bytes());
     let source = match entry.map(|entry| entry.payload()) {
@@ -243,6 +263,15 @@ fn sorted(
         }
         (None, true) => sorted_page(source, page, |_| Ok(()))?,
         (None, false) => sorted_page(source, page, score)?,
+        // As in Redis, a list's elements of equal weight keep their order, even with DESC.
+        (Some(by), true) if matches!(source, Value::List(_)) => {
+            let step = if options.descending { -1 } else { 1 };
+            let mut place = 0i64;
+            sorted_page(source, page, |element| {
+                place += step;
+                Ok((reader.read(by, element)?, place))
+            })?
+        }
         (Some(by), true) => sorted_page(source, page, |element| reader.read(by, element))?,
         (Some(by), false) => sorted_page(source, page, |element| {
             score(&reader.read(by, element)?.unwrap_or_default())

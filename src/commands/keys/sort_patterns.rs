@@ -22,12 +22,12 @@ pub enum Pattern<'a> {
 }
 
 impl<'a> Pattern<'a> {
-    /// Parses the pattern of `option`. The keys that it forms must all be in `slot`.
-    pub fn parse(option: &str, text: &'a [u8], slot: Slot) -> Result<Pattern<'a>> {
+    /// Parses the pattern of `option`. The keys that it forms must all be in `slot`, if one is given.
+    pub fn parse(option: &str, text: &'a [u8], slot: Option<Slot>) -> Result<Pattern<'a>> {
         if text == b"#" {
             return Ok(Pattern::Element);
         }
-        if Slot::of_pattern(text) != Some(slot) {
+        if slot.is_some() && Slot::of_pattern(text) != slot {
             return Err(Error::new(format!(
                 "{option} option of SORT denied in Cluster mode when keys formed by the pattern \
                  may be in different slots."

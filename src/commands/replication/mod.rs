@@ -6,6 +6,7 @@ mod wait;
 use crate::clients::SyncCommand;
 use crate::cluster::{Host, NodeId};
 use crate::dispatch::{Command, NodeCtx};
+use crate::rdb::{Family, Format};
 use crate::replication::{EVAL_NOTES_CAPABILITY, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY};
 use crate::resp::{Args, Categories, Error, Flags, Group, Parse, Result, WaitReason, shown};
 use crate::slot::Database;
@@ -81,8 +82,10 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
                 request.capa_notes |= args.is(at, NOTES_CAPABILITY);
                 request.capa_eval_notes |= args.is(at, EVAL_NOTES_CAPABILITY);
             }
-            // Every version gets the same snapshot and stream.
-            b"version" => {}
+            b"version" => {
+                request.format_of_version =
+                    Format::newest_of_release(Family::Valkey, &shown(&args[at]));
+            }
             b"rdb-only" => request.rdb_only = args.integer_within(at, 0..=1)? == 1,
             // These mean something only on a replication link, and never get a reply.
             b"ack" | b"getack" => return Ok(()),

@@ -1,8 +1,8 @@
 //! Writes a hash as commands.
 
 use super::{COMMAND_BYTES, CommandWriter, batches, to_arg};
-use crate::resp::{Arg, cmd};
-use crate::value::Hash;
+use crate::resp::{Arg, ELEMENTS_PER_COMMAND, RespBuf, cmd};
+use crate::value::{Entry, Hash};
 
 /// Writes HSET for the fields without a deadline, and then HSETEX for those that share one.
 pub fn write<'a>(key: &'a [u8], hash: &'a Hash) -> CommandWriter<'a> {
@@ -33,4 +33,25 @@ pub fn write<'a>(key: &'a [u8], hash: &'a Hash) -> CommandWriter<'a> {
         buffer.push_command(&command);
         true
     })
+}
+
+/// Returns the HPEXPIREAT commands that give the fields of an entry's hash their deadlines. There are
+/// none for any other value.
+pub fn field_deadlines(entry: &Entry) -> RespBuf {
+    let mut commands = RespBuf::default();
+    let Some(hash) = entry.collection::<Hash>() else { return commands };
+    let mut expiring = hash.by_deadline().peekable();
+    while let Some(&(_, deadline)) = expiring.peek() {
+        let mut names = Vec::new();
+        while names.len() < ELEMENTS_PER_COMMAND
+            && let Some(((name, _), _)) = expiring.next_if(|&(_, next)| next == deadline)
+        {
+            names.push(to_arg(name));
+        }
+        let mut command =
+            Vec::from(cmd!["HPEXPIREAT", entry.key(), deadline.0, "FIELDS", names.len()]);
+        command.append(&mut names);
+        commands.push_command(&command);
+    }
+    commands
 }

@@ -4,6 +4,7 @@
 mod hash;
 mod stream;
 
+pub use self::hash::field_deadlines;
 use crate::rdb;
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::util::number::Double;

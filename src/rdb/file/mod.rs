@@ -14,6 +14,9 @@ pub use write::FileWriter;
 /// RDB version 10 has no place for them. Redis and Valkey ignore the field.
 const ACTIVE_TIMES: &[u8] = b"evenkeel-active-times";
 
+/// The name of the AUX field in which Redis has its current whole-slot move.
+const SLOT_MOVE_TASK: &[u8] = b"cluster-asm-task";
+
 /// The first bytes of the records that are not keys.
 mod opcode {
     /// Opcodes count down from 255, and RDB types up from 0. An unknown code from here on is taken

@@ -2,15 +2,18 @@
 
 use std::io::Read;
 
-use super::{ACTIVE_TIMES, opcode};
+use super::{ACTIVE_TIMES, SLOT_MOVE_TASK, opcode};
 use crate::config::RdbOptions;
 use crate::rdb::check::{Checked, DuplicateCheck};
 use crate::rdb::format::family_of;
 use crate::rdb::read::{DecompressionLimit, RdbError, Reader};
-use crate::rdb::{Family, Foreign, Refusal, Source, stream};
+use crate::rdb::{Family, Foreign, PeerImport, Refusal, Source, stream};
+use crate::slot::{Slot, SlotSet};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyUsage};
+
+const BAD_IMPORT: RdbError = RdbError::Format("the record of a slot move is damaged");
 
 /// A reader of a snapshot. Call [`FileReader::record`] until it returns `None`.
 ///
@@ -22,6 +25,9 @@ pub struct FileReader<'a, R> {
     has_checksum: bool,
     verifies_checksum: bool,
     now: UnixMillis,
+    /// The whole-slot moves that the snapshot's writer was receiving, as far as it has been read. They
+    /// come before any key. The keys of their slots are incomplete, and not that server's yet.
+    pub imports: Vec<PeerImport>,
     /// The database that the next key is in.
     database: u64,
     /// The number of databases that can be stored.
@@ -70,6 +76,7 @@ impl<'a, R: Read> FileReader<'a, R> {
             has_checksum: version >= 5,
             verifies_checksum: options.checksum,
             now: UnixMillis::now(),
+            imports: Vec::new(),
             database: 0,
             databases: options.databases,
             next_key: KeyMetadata::default(),
@@ -90,6 +97,11 @@ impl<'a, R: Read> FileReader<'a, R> {
                 opcode::AUX => {
                     let name = self.bytes()?;
                     let value = self.bytes()?;
+                    if name == SLOT_MOVE_TASK
+                        && let Some((import, false)) = PeerImport::parse_task(&value)
+                    {
+                        self.add_import(import)?;
+                    }
                     if name != ACTIVE_TIMES {
                         return Ok(Some(Record::Aux(name, value)));
                     }
@@ -121,13 +133,7 @@ impl<'a, R: Read> FileReader<'a, R> {
                     reader.skip_foreign(&Foreign::ModuleMetadata)?;
                     self.next_key.has_module_metadata = true;
                 }
-                opcode::SLOT_IMPORT => {
-                    // The name of the move, and the first and the last slot of each range.
-                    reader.skip_element()?;
-                    for _ in 0..reader.length()? {
-                        reader.skip_lengths(2)?;
-                    }
-                }
+                opcode::SLOT_IMPORT => self.slot_import()?,
                 opcode::EARLY_FUNCTION => {
                     return Err(RdbError::Unsupported(
                         "a function from before Redis 7.0's release",
@@ -188,6 +194,29 @@ impl<'a, R: Read> FileReader<'a, R> {
             }
             _ => Err(stream::BAD_TIMES),
         }
+    }
+
+    /// Reads Valkey's record of a move: its name, and the first and the last slot of each range.
+    fn slot_import(&mut self) -> Result<(), RdbError> {
+        let name = self.bytes()?;
+        let mut slots = SlotSet::default();
+        for _ in 0..self.reader.length()? {
+            let first = Slot::new(self.reader.length()?).ok_or(BAD_IMPORT)?;
+            let last = Slot::new(self.reader.length()?).ok_or(BAD_IMPORT)?;
+            if !first.through(last).all(|slot| slots.insert(slot)) {
+                return Err(BAD_IMPORT);
+            }
+        }
+        self.add_import(PeerImport { family: Family::Valkey, name, slots })
+    }
+
+    fn add_import(&mut self, import: PeerImport) -> Result<(), RdbError> {
+        // Each move has a slot of its own, which bounds their memory.
+        if self.imports.len() == Slot::COUNT {
+            return Err(BAD_IMPORT);
+        }
+        self.imports.push(import);
+        Ok(())
     }
 
     /// Passes on the outcome of reading the latest key's value, or refuses the key by name.

@@ -84,7 +84,7 @@ fn other_versions_records_are_read_or_refused_by_name() {
     assert_eq!(read(hints).unwrap()[0].key(), b"k");
     for (bytes, name) in [
         (&b"REDIS0015\xf0"[..], "the snapshot has data of the unknown RDB type 240"),
-        (b"VALKEY081\x1c\x01k", "key 'k' in database 0 has data of the unknown RDB type 28"),
+        (b"VALKEY081\x1c\x01k", "key \"k\" in database 0 has data of the unknown RDB type 28"),
         (b"VALKEY080\x16\x01k", "a hash with expiring fields"),
     ] {
         assert!(read(bytes).err().unwrap().to_string().contains(name), "{name}");
@@ -119,9 +119,9 @@ fn foreign_data_is_named_and_skipped() {
     };
     for start in [
         "the snapshot has a module's data of type ReJSON-RL, which cannot be stored here. Unload",
-        "key 'a' in database 0 has an array, which cannot be stored here. Delete the key",
-        "key 'v' in database 0 has a vector set",
-        "key 'm' in database 0 has a module's metadata",
+        "key \"a\" in database 0 has an array, which cannot be stored here. Delete the key",
+        "key \"v\" in database 0 has a vector set",
+        "key \"m\" in database 0 has a module's metadata",
     ] {
         let Err(RdbError::Refused(refusal)) = next() else { panic!("{start}") };
         assert!(refusal.is_skipped() && refusal.to_string().starts_with(start), "{refusal}");

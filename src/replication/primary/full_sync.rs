@@ -17,16 +17,21 @@ use super::{Output, ReplicaConnection};
 use crate::clients::SyncCommand;
 use crate::observe::Counter;
 use crate::persistence::Snapshot;
+use crate::rdb::Format;
 use crate::replication::state::SyncStage;
-use crate::store::{NodeState, ReplId, Store};
+use crate::store::{FormatCounts, NodeState, ReplId, Store};
 
 const CHUNK_BYTES: usize = 128 * 1024;
 /// How many chunks the encoder may get ahead of the socket.
 const CHUNKS_AHEAD: usize = 4;
 const KEEPALIVE: Duration = Duration::from_secs(1);
 
-/// Takes a snapshot and sends it, and sets the connection's cursor to the snapshot's offset.
-pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -> io::Result<()> {
+/// Takes a snapshot and sends it, and sets the connection's cursor to the snapshot's offset. Returns
+/// the store's counts at that instant.
+pub async fn send(
+    connection: &ReplicaConnection<'_>,
+    output: &mut Output<'_>,
+) -> io::Result<FormatCounts> {
     let replication = connection.replication;
     let request = &connection.request;
     let settings = replication.settings.get();
@@ -37,12 +42,24 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     }
     let data = replication.persistence.data.clone();
     let taken = spawn_blocking(move || {
-        Snapshot::take(&data, || {
+        let (snapshot, start) = Snapshot::take(&data, || {
             if has_data(&data.store) { Some(data.store.feed.open_cursor_at_end()) } else { None }
-        })
+        });
+        let needs = snapshot.needs();
+        (snapshot, start, needs)
     });
-    let (snapshot, start) = keep_alive(connection, output, taken).await??;
+    let (snapshot, start, needs) = keep_alive(connection, output, taken).await??;
     let (cursor, from) = start.ok_or_else(|| io::Error::other("this node awaits its own data"))?;
+    let counts = snapshot.format_counts;
+    let Some(format) = keep_alive(connection, output, connection.format_for(needs.format)).await?
+    else {
+        let text = format!("{needs}. Upgrade the replica, or delete such keys");
+        output
+            .write_all(format!("-ERR This replica cannot hold the data: {text}\r\n").as_bytes())
+            .await?;
+        output.flush().await?;
+        return Err(io::Error::new(io::ErrorKind::Unsupported, text));
+    };
     if !request.rdb_only {
         connection.cursor.get_or_init(|| cursor);
     }
@@ -57,9 +74,9 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
     let encoder = spawn_blocking(move || {
         let mut pipe = BufWriter::with_capacity(CHUNK_BYTES, ChunkSender(sender));
         if is_diskless {
-            write_with_eof_mark(snapshot, &mut pipe)?;
+            write_with_eof_mark(snapshot, format, &mut pipe)?;
         } else {
-            write_with_length(snapshot, &settings.data_path("."), &mut pipe)?;
+            write_with_length(snapshot, format, &settings.data_path("."), &mut pipe)?;
         }
         pipe.flush()
     });
@@ -79,7 +96,7 @@ pub async fn send(connection: &ReplicaConnection<'_>, output: &mut Output<'_>) -
         // until the replica has sent an ACK.
         connection.wait_until_online().await;
     }
-    Ok(())
+    Ok(counts)
 }
 
 /// Returns whether the node still has data to send. Since the request, it may have become a
@@ -109,21 +126,26 @@ async fn keep_alive<T>(
 }
 
 /// Writes a snapshot for a diskless sync, between two copies of a random mark.
-fn write_with_eof_mark(snapshot: Snapshot, pipe: &mut impl Write) -> io::Result<()> {
+fn write_with_eof_mark(
+    snapshot: Snapshot,
+    format: Format,
+    pipe: &mut impl Write,
+) -> io::Result<()> {
     let mark = ReplId::random();
     write!(pipe, "$EOF:{mark}\r\n")?;
-    snapshot.write(&mut *pipe)?;
+    snapshot.write_as(&mut *pipe, format, false)?;
     write!(pipe, "{mark}")
 }
 
 /// Writes a snapshot after its length. To learn that, it goes through an unnamed file in `folder`.
 fn write_with_length(
     snapshot: Snapshot,
+    format: Format,
     folder: &std::path::Path,
     pipe: &mut impl Write,
 ) -> io::Result<()> {
     let mut spool = BufWriter::with_capacity(CHUNK_BYTES, tempfile::tempfile_in(folder)?);
-    snapshot.write(&mut spool)?;
+    snapshot.write_as(&mut spool, format, false)?;
     let mut file = spool.into_inner()?;
     write!(pipe, "${}\r\n", file.stream_position()?)?;
     file.rewind()?;

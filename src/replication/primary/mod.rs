@@ -1,5 +1,6 @@
 //! A primary's side of one replica's connection: answers PSYNC, sends the stream and reads ACKs.
 
+mod formats;
 mod full_sync;
 
 use std::io;
@@ -7,7 +8,8 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncWriteExt, BufWriter, ReadHalf, WriteHalf};
-use tracing::info;
+use tokio::sync::OnceCell;
+use tracing::{info, warn};
 
 use super::Replication;
 use super::notes::NoteSender;
@@ -16,8 +18,9 @@ use crate::clients::{ClientId, Session, SyncCommand, SyncRequest};
 use crate::net::client::{closed, read_into};
 use crate::net::tls::Stream;
 use crate::observe::Counter;
+use crate::rdb::Format;
 use crate::resp::{Args, Limits, QueryBuffer};
-use crate::store::{BacklogCursor, ReplOffset};
+use crate::store::{BacklogCursor, FormatCounts, ReplOffset};
 use crate::util::number::parse_integer;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -31,6 +34,8 @@ struct ReplicaConnection<'a> {
     id: ClientId,
     /// The point in the backlog from which the replica is sent the stream, once that is known.
     cursor: OnceLock<BacklogCursor>,
+    /// The newest format that the replica reads, once that has been needed.
+    newest_format: OnceCell<Option<Format>>,
 }
 
 type Output<'a> = BufWriter<WriteHalf<&'a mut Stream>>;
@@ -49,8 +54,12 @@ pub async fn serve_replica(
         outcome = connection.read_acks(input) => outcome,
         outcome = connection.enforce_limits(session) => outcome,
     };
-    if let Err(cause) = outcome {
-        info!("The link with replica {} ended: {cause}", connection.name());
+    match outcome {
+        Err(cause) if cause.kind() == io::ErrorKind::Unsupported => {
+            warn!("Replica {} is not served: {cause}", connection.name());
+        }
+        Err(cause) => info!("The link with replica {} ended: {cause}", connection.name()),
+        Ok(()) => {}
     }
 }
 
@@ -78,7 +87,13 @@ impl<'a> ReplicaConnection<'a> {
         replication.replicas.send_modify(|replicas| {
             replicas.insert(client.id, replica);
         });
-        ReplicaConnection { replication, request, id: client.id, cursor: OnceLock::new() }
+        ReplicaConnection {
+            replication,
+            request,
+            id: client.id,
+            cursor: OnceLock::new(),
+            newest_format: OnceCell::new(),
+        }
     }
 
     /// Returns the replica's address, for the log.
@@ -111,20 +126,25 @@ impl<'a> ReplicaConnection<'a> {
 
     /// Syncs the replica, partially or fully, and then sends it the stream.
     async fn send(&self, mut output: Output<'_>) -> io::Result<()> {
+        // The backlog may have any write since the node started.
+        let mut counts = FormatCounts::default();
         if !self.try_partial_sync(&mut output).await? {
             self.count(Counter::FullSyncs, 1);
-            full_sync::send(self, &mut output).await?;
+            counts = full_sync::send(self, &mut output).await?;
         }
         if self.request.rdb_only {
             return output.shutdown().await;
         }
-        self.send_feed(&mut output).await
+        self.send_feed(&mut output, counts).await
     }
 
     /// Replies CONTINUE and returns true, if the backlog still has the offset that PSYNC asked for.
     async fn try_partial_sync(&self, output: &mut Output<'_>) -> io::Result<bool> {
         let Some(SyncCommand::Psync(Some(from))) = self.request.command else { return Ok(false) };
-        let Some((cursor, replid)) = self.replication.store.feed.open_cursor_at(from) else {
+        let can_apply = self.can_apply_writes_since(FormatCounts::default()).await;
+        let opened =
+            if can_apply { self.replication.store.feed.open_cursor_at(from) } else { None };
+        let Some((cursor, replid)) = opened else {
             self.count(Counter::RefusedPartialSyncs, 1);
             return Ok(false);
         };
@@ -145,8 +165,9 @@ impl<'a> ReplicaConnection<'a> {
         Ok(true)
     }
 
-    /// Sends the stream, and any notes, until the connection fails or the replid changes.
-    async fn send_feed(&self, output: &mut Output<'_>) -> io::Result<()> {
+    /// Sends the stream, and any notes, until the connection fails or the replid changes. `counts`
+    /// are the store's from before the stream's first write.
+    async fn send_feed(&self, output: &mut Output<'_>, counts: FormatCounts) -> io::Result<()> {
         let feed = &self.replication.store.feed;
         let cursor = self.cursor.get().expect("it has synced");
         let mut notes = self
@@ -157,6 +178,10 @@ impl<'a> ReplicaConnection<'a> {
         loop {
             // The end is read before the notes, so that no command overtakes an earlier note.
             let end = feed.repl_offset();
+            if !self.can_apply_writes_since(counts).await {
+                let text = "it is too old for a value that has just been written";
+                return Err(io::Error::new(io::ErrorKind::Unsupported, text));
+            }
             if let Some(notes) = &mut notes {
                 for bytes in notes.take_unsent().slices() {
                     output.write_all(bytes).await?;

@@ -12,6 +12,7 @@ use crate::observe::Counter;
 use crate::replication::role_state::RoleState;
 use crate::replication::{Replication, notes};
 use crate::resp::{Arg, Args, QueryBuffer, RespBuf, cmd};
+use crate::slot::Slot;
 use crate::store::{NodeState, ReplOffset};
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
@@ -146,6 +147,13 @@ impl Batch {
                 replication.cluster.change(|machine| machine.apply_primary_setslot(&arguments));
             understood.ok_or_else(|| Failure::Unusable("cannot apply 'CLUSTER SETSLOT'".into()))?;
         } else {
+            if args.is(0, "RESTORE-ASKING")
+                && let Some(key) = args.get(1)
+            {
+                // Redis gives no other sign of a move key by key. The source has deleted this key, so
+                // it must outlast a promotion even if its slot was concealed when it last left.
+                replication.store.set_concealed(Slot::of_key(key), false);
+            }
             executor.apply(args)?;
         }
         if executor.is_in_transaction() {

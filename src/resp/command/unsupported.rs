@@ -1,7 +1,7 @@
 //! The commands of Redis and Valkey that a node refuses, because it lacks what they work on.
 
 /// The names of such commands and subcommands, by the reason why they are refused.
-const UNSUPPORTED: [(&str, &str); 4] = [
+const UNSUPPORTED: [(&str, &str); 3] = [
     (
         "Evenkeel does not hold arrays",
         "arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget \
@@ -12,7 +12,6 @@ const UNSUPPORTED: [(&str, &str); 4] = [
         "vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim",
     ),
     (NO_MODULES, "module|load module|loadex module|unload"),
-    ("Evenkeel moves whole slots by its own protocol", "cluster|syncslots trimslots"),
 ];
 
 const NO_MODULES: &str = "Evenkeel runs no modules";

@@ -13,6 +13,8 @@
 //! locked only by requests that name their keys. To anyone else, such as a snapshot or a script, it
 //! is simply still locked (`locks.rs`).
 
+mod across_slots;
+
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::time::Duration;

@@ -236,7 +236,7 @@ fn other_damage_stops_the_start_and_is_left_as_it_is() {
         (b"*0\r\n", 0, "a command must start with '*'"),
         (b"*1\r\n$-1\r\n", 4, "an argument must start with '$'"),
         (b"*1\r\n$3\r\nPING\r\n", 11, "an argument does not end at its length"),
-        (&commands(&["JSON.SET k"]), 0, "cannot apply 'JSON.SET': unknown command"),
+        (&commands(&["JSON.SET k"]), 0, "cannot apply 'JSON.SET': Evenkeel runs no modules"),
         (&commands(&["SELECT 16"]), 0, "cannot apply 'SELECT': there is no database 16"),
     ] {
         let bytes = [&set, damage, &set].concat();

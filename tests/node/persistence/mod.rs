@@ -6,3 +6,4 @@ mod databases;
 mod earlier_versions;
 mod rdb;
 mod rdb_or_aof;
+mod standalone;

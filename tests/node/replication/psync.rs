@@ -289,23 +289,15 @@ fn a_transaction_that_is_cut_off_is_asked_for_again() {
 }
 
 #[test]
-fn a_command_on_keys_of_two_slots_stops_the_sync() {
-    let (mock, mut link) = MockPrimary::start();
-    link.write_all(&encode(&["MSET a 1 b 2"])).unwrap();
-    let error = "cannot apply 'MSET': its keys are in different slots";
-    wait_until("it is logged", || mock.replica.log().contains(error));
-    mock.replica.check("DBSIZE", ":0");
-}
-
-#[test]
 fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
     let (mock, mut link) = MockPrimary::start();
     let good = encode(&["SET a 1"]);
     link.write_all(&[good.clone(), encode(&["JSON.SET b $ 1", "SET c 1"])].concat()).unwrap();
     BufReader::new(link).split(b'\n').take_while(Result::is_ok).for_each(drop);
-    let error = "the sync has stopped: cannot apply 'JSON.SET': unknown command";
+    let error = "the sync has stopped: cannot apply 'JSON.SET': Evenkeel runs no modules";
     wait_until("it is logged", || mock.replica.log().contains(error));
-    assert_eq!(mock.replica.info("master_link_error"), error);
+    let error = mock.replica.info("master_link_error");
+    assert_contains(&error, r#"Its key is "b" in database 0. Delete that"#);
     mock.replica.check("DBSIZE", ":1");
 
     // A retry brings the link up only once it has got past that place.
@@ -338,8 +330,8 @@ fn begin_second_sync(mock: &MockPrimary, mut link: TcpStream, len: usize) -> Tcp
 #[test]
 fn a_replica_keeps_its_data_and_its_files_when_it_refuses_a_snapshot() {
     for (bytes, cause) in [
-        (b"REDIS0099".to_vec(), "RDB version 99"),
-        (snapshot(b"\xfe\x10\0\x01k\x01v"), "key 'k' in database 16"),
+        (snapshot(b"\x1c\x01k\0\0"), r#"key "k" in database 0 has an array"#),
+        (snapshot(b"\xfe\x10\0\x01k\x01v"), r#"key "k" in database 16"#),
         (snapshot(b"\0\x01k\x01v\0\x01k\x01w"), "is repeated"),
         (snapshot(b"\xf5\x12#!lua name=l\n\nend\n"), "Error compiling function"),
     ] {

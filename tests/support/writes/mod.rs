@@ -54,7 +54,7 @@ impl<'a> Writes<'a> {
             client: node.client(),
             neighbour,
             templates: [PLAIN, FIELD_DEADLINES].concat(),
-            refused: vec!["move", "swapdb"],
+            refused: vec!["move", "swapdb", "trimslots"],
             generator,
             succeeded,
             entries_added: 0,
