@@ -28,7 +28,7 @@ pub enum DenialContext {
 pub struct DenialLog {
     entries: Mutex<Entries>,
     /// The number of denials for each `DenialReason`.
-    counts: [AtomicU64; 4],
+    counts: [AtomicU64; 5],
 }
 
 #[derive(Default)]
@@ -86,7 +86,7 @@ impl DenialLog {
 
     /// Writes its part of INFO's section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
-        for (name, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(&self.counts) {
+        for (name, count) in ["auth", "cmd", "db", "key", "channel"].into_iter().zip(&self.counts) {
             info.field(&format!("acl_access_denied_{name}"), count.load(Relaxed));
         }
     }

@@ -5,6 +5,7 @@
 
 mod access;
 mod allowed_commands;
+mod databases;
 mod file;
 mod log;
 mod login;

@@ -21,7 +21,9 @@ pub fn may_send(selector: &Selector, command: &CommandSpec, args: Args<'_>) -> b
         "cluster|migrateslots" => !args.is(args.len() - 1, "EVICT"),
         "cluster|failover" => args.len() == 2,
         // These find the stale keys of a failed MIGRATE, which only a user that may write can delete.
-        "asking" | "dump" | "type" => selector.allows(Access::EveryKey(KeyPermissions::all())),
+        "asking" | "select" | "dump" | "type" => {
+            selector.allows(Access::EveryKey(KeyPermissions::all()))
+        }
         _ => false,
     }
 }

@@ -34,6 +34,8 @@ pub enum RuleError {
     Hash,
     #[error("Allowing first-arg of a subcommand is not supported")]
     FirstArgOfSubcommand,
+    #[error("The provided database ID is out of range")]
+    DatabaseOutOfRange,
 }
 
 /// The error that a selector lacks its `)`. It holds the word that opened the selector.

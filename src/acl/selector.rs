@@ -1,7 +1,8 @@
-//! An ACL selector: one set of allowed commands, keys and channels.
+//! An ACL selector: one set of allowed commands, databases, keys and channels.
 
 use super::access::{Access, KeyPermissions};
 use super::allowed_commands::AllowedCommands;
+use super::databases::AllowedDatabases;
 use super::rule::{RuleContext, RuleError, is_one_word};
 use crate::util::glob::Glob;
 
@@ -9,6 +10,7 @@ use crate::util::glob::Glob;
 #[derive(Clone)]
 pub struct Selector {
     pub commands: AllowedCommands,
+    pub databases: AllowedDatabases,
     /// The key patterns with their permissions, or `None` for all keys.
     keys: Option<Vec<(Glob, KeyPermissions)>>,
     /// The channel patterns, or `None` for all channels.
@@ -21,6 +23,7 @@ impl Selector {
         let channels = if context.allows_all_channels { None } else { Some(Vec::new()) };
         Selector {
             commands: AllowedCommands::new(context.commands, false),
+            databases: AllowedDatabases::All,
             keys: Some(Vec::new()),
             channels,
         }
@@ -34,6 +37,9 @@ impl Selector {
             b"resetchannels" => self.channels = Some(Vec::new()),
             b"allcommands" => self.commands = AllowedCommands::new(context.commands, true),
             b"nocommands" => self.commands = AllowedCommands::new(context.commands, false),
+            b"alldbs" => self.databases = AllowedDatabases::All,
+            b"resetdbs" => self.databases = AllowedDatabases::Only(Default::default()),
+            [b'd', b'b', b'=', list @ ..] => self.databases = AllowedDatabases::parse(list)?,
             [b'~' | b'%', ..] => self.add_keys(rule)?,
             [b'&', ..] => self.add_channels(&rule[1..])?,
             [b'+' | b'-', ..] => self.commands.apply(rule, context.commands)?,
@@ -104,7 +110,10 @@ impl Selector {
     }
 
     pub fn allows_everything(&self) -> bool {
-        self.keys.is_none() && self.channels.is_none() && self.commands.allows_all()
+        self.keys.is_none()
+            && self.channels.is_none()
+            && self.databases == AllowedDatabases::All
+            && self.commands.allows_all()
     }
 
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
@@ -138,6 +147,7 @@ impl Selector {
     pub fn rules(&self) -> Vec<Vec<u8>> {
         let reset =
             if self.channels.is_some() { vec![b"resetchannels".into()] } else { Vec::new() };
-        [self.key_rules(), reset, self.channel_rules(), self.commands.rules()].concat()
+        let databases = Vec::from_iter(self.databases.rule());
+        [self.key_rules(), reset, self.channel_rules(), databases, self.commands.rules()].concat()
     }
 }

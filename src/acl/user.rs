@@ -8,6 +8,7 @@ use super::replication_user;
 use super::rule::{RuleContext, RuleError};
 use super::selector::Selector;
 use crate::resp::{Args, CommandSpec, Denial, DenialReason};
+use crate::slot::Database;
 use crate::util::glob::Glob;
 use crate::util::quoting;
 
@@ -127,12 +128,21 @@ impl User {
         self.selectors.iter().any(Selector::allows_everything)
     }
 
-    /// Checks that some selector allows a request, whose arity must be right. The denial is that of
-    /// the selector under which the request got furthest.
-    pub fn check(&self, command: &CommandSpec, args: Args<'_>) -> Result<(), Box<Denial>> {
+    /// Checks that some selector allows a request in the database `selected`. Its arity must be right.
+    /// The denial is that of the selector under which the request got furthest.
+    pub fn check(
+        &self,
+        command: &CommandSpec,
+        args: Args<'_>,
+        selected: Database,
+    ) -> Result<(), Box<Denial>> {
         let mut furthest = (DenialReason::Command, 0, command.name.as_bytes());
         for selector in &self.selectors {
             if !selector.commands.allows(command, args) {
+                continue;
+            }
+            if let Some(object) = selector.databases.denied_object(command, args, selected) {
+                furthest = furthest.max((DenialReason::Database, 0, object));
                 continue;
             }
             let Some((position, access)) =
@@ -149,8 +159,11 @@ impl User {
             };
             furthest = furthest.max((reason, position, object));
         }
-        if self.selectors.iter().any(|selector| replication_user::may_send(selector, command, args))
-        {
+        let is_from_node = |selector: &Selector| {
+            replication_user::may_send(selector, command, args)
+                && selector.databases.denied_object(command, args, selected).is_none()
+        };
+        if self.selectors.iter().any(is_from_node) {
             return Ok(());
         }
         let (reason, _, object) = furthest;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::resp::{Args, CommandSpec, Error, Flags, Group, OwnedArgs};
+use crate::resp::{Args, CommandSpec, Error, Flags, Group, OwnedArgs, Parse};
 use crate::slot::{Database, Slot};
 use crate::store::{Locks, Watch};
 
@@ -23,6 +23,8 @@ pub struct Transaction {
     pub flags: Flags,
     /// Whether a command was refused instead of being queued, so that EXEC will fail.
     pub is_dirty: bool,
+    /// The database of the last queued SELECT.
+    pub selected: Option<Database>,
     memory_bytes: usize,
 }
 
@@ -63,7 +65,13 @@ impl Multi {
 
 impl Transaction {
     pub fn new() -> Transaction {
-        Transaction { queued: Vec::new(), flags: Flags::empty(), is_dirty: false, memory_bytes: 0 }
+        Transaction {
+            queued: Vec::new(),
+            flags: Flags::empty(),
+            is_dirty: false,
+            selected: None,
+            memory_bytes: 0,
+        }
     }
 
     /// Returns whether any queued command belongs to the scripting group.
@@ -80,6 +88,9 @@ impl Transaction {
     pub fn push(&mut self, command: &'static CommandSpec, args: Args<'_>) -> usize {
         // Nothing of a dirty transaction will run.
         if !self.is_dirty {
+            if command.flags.contains(Flags::SELECTS_DB) {
+                self.selected = args.integer(1).ok().and_then(Database::new).or(self.selected);
+            }
             let args = args.to_owned();
             self.memory_bytes += args.memory_bytes();
             self.flags |= command.flags;

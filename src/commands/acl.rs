@@ -87,7 +87,7 @@ fn getuser(ctx: &mut NodeCtx, args: Args) -> Result {
         reply.null();
         return Ok(());
     };
-    reply.map(6);
+    reply.map(3 + selector_fields(&user.selectors[0]).len());
     reply.bulk("flags");
     reply.set(user.flags().len());
     user.flags().iter().for_each(|flag| reply.bulk(flag));
@@ -97,22 +97,32 @@ fn getuser(ctx: &mut NodeCtx, args: Args) -> Result {
     reply.bulk("selectors");
     reply.array(user.selectors.len() - 1);
     for selector in &user.selectors[1..] {
-        reply.map(3);
+        reply.map(selector_fields(selector).len());
         write_selector(reply, selector);
     }
     Ok(())
 }
 
-/// Writes the three fields that describe a selector in ACL GETUSER.
-fn write_selector(reply: &mut Reply, selector: &Selector) {
-    let fields = [
-        ("commands", selector.commands.rules()),
-        ("keys", selector.key_rules()),
-        ("channels", selector.channel_rules()),
+/// Returns the fields that describe a selector in ACL GETUSER. Valkey's `databases` is there only if
+/// they are limited, since Redis has no such field.
+fn selector_fields(selector: &Selector) -> Vec<(&'static str, Vec<u8>)> {
+    let mut fields = vec![
+        ("commands", selector.commands.rules().join(&b' ')),
+        ("keys", selector.key_rules().join(&b' ')),
+        ("channels", selector.channel_rules().join(&b' ')),
     ];
-    for (field, rules) in fields {
+    match selector.databases.rule() {
+        Some(rule) if rule == b"resetdbs" => fields.push(("databases", Vec::new())),
+        Some(rule) => fields.push(("databases", rule)),
+        None => {}
+    }
+    fields
+}
+
+fn write_selector(reply: &mut Reply, selector: &Selector) {
+    for (field, rules) in selector_fields(selector) {
         reply.bulk(field);
-        reply.bulk(rules.join(&b' '));
+        reply.bulk(rules);
     }
 }
 
@@ -196,7 +206,7 @@ fn dryrun(ctx: &mut NodeCtx, args: Args) -> Result {
             command.name
         )));
     }
-    match user.check(command, request) {
+    match user.check(command, request, ctx.session.modes.database) {
         Ok(()) => ctx.reply.ok(),
         Err(denial) => ctx.reply.bulk(denial.full_text()),
     }

@@ -123,6 +123,12 @@ settings! {
         Integer(-1..=i64::MAX);
     /// The most entries in the slow log.
     "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
+    /// The most arguments that an entry keeps, in the slow log and the other command logs.
+    "slowlog-entry-max-argc" => slowlog_entry_max_argc: usize, Live, "32", Integer(2..=i32::MAX as i64);
+    /// The most bytes that an entry keeps of each argument, in the slow log and the other command
+    /// logs.
+    "slowlog-entry-max-string-len" => slowlog_entry_max_string_len: usize, Live, "128",
+        Memory(1..=i64::MAX);
     /// Bytes from which a request enters COMMANDLOG's `large-request`. -1 means never.
     "commandlog-request-larger-than" => commandlog_request_larger_than: i64, Live, "1048576", Integer(-1..=i64::MAX);
     /// The most entries in `large-request`.

@@ -168,10 +168,6 @@ pub static GROUPS: &[Group] = &[
         (&["cluster-slot-migration-log-max-len"], "1000", Number),
         (&["slot-migration-max-failover-repl-bytes"], "0", Text),
     ]),
-    ignored("an entry of the slow log keeps 32 arguments, and 128 bytes of each", &[
-        (&["slowlog-entry-max-argc"], "32", Number),
-        (&["slowlog-entry-max-string-len"], "128", Size),
-    ]),
     ignored("a node does not start from an append-only file whose end is damaged, and not just cut off", &[
         (&["aof-load-corrupt-tail-max-size"], "0", Size),
     ]),

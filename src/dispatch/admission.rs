@@ -106,7 +106,9 @@ pub(super) fn authorize(
     if session.login.skips_acl_checks {
         return Ok(());
     }
-    let verdict = session.login.user.check(command, args);
+    // A queued command will run in the database that the transaction has selected by then.
+    let queued = session.multi.transaction.as_ref().and_then(|transaction| transaction.selected);
+    let verdict = session.login.user.check(command, args, queued.unwrap_or(session.modes.database));
     if let Err(denial) = &verdict {
         log_denial(node, session, denial, context);
     }

@@ -191,8 +191,8 @@ impl BlockedCall {
 
     /// Checks the user's permissions again, since it may have lost them while it waited.
     fn check_acl(&self) -> Result {
-        let BlockedRequest { command, args, .. } = &self.blocked.request;
+        let BlockedRequest { command, args, database, .. } = &self.blocked.request;
         let user = self.account.borrow().clone();
-        user.check(command, args.args()).map_err(Error::Denied)
+        user.check(command, args.args(), *database).map_err(Error::Denied)
     }
 }

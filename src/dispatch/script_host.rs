@@ -148,7 +148,8 @@ impl Host for ScriptHost<'_, '_> {
 
     fn is_permitted(&self, args: Args<'_>) -> Option<bool> {
         let command = self.node.client_commands.find(args)?;
-        Some(command.accepts(args.len()) && self.session.login.user.check(command, args).is_ok())
+        let Session { login, modes, .. } = &*self.session;
+        Some(command.accepts(args.len()) && login.user.check(command, args, modes.database).is_ok())
     }
 
     fn should_continue(&mut self) -> bool {

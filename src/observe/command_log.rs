@@ -7,14 +7,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::call::Call;
+use crate::config::Settings;
 use crate::net::SocketAddress;
 use crate::resp::Flags;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-
-/// The most arguments that an entry keeps, as in Redis.
-const MAX_ARGS: usize = 32;
-const MAX_ARG_BYTES: usize = 128;
 
 /// One of the command logs.
 #[derive(Default)]
@@ -57,12 +54,21 @@ impl CommandLog {
     }
 
     #[cold]
-    pub(super) fn add(&self, call: Call, caller: LoggedCaller, amount: u64, max_len: usize) {
+    pub(super) fn add(
+        &self,
+        call: Call,
+        caller: LoggedCaller,
+        amount: u64,
+        max_len: usize,
+        settings: &Settings,
+    ) {
         if call.command.flags.contains(Flags::SKIP_SLOWLOG) {
             return;
         }
         let count = call.args.len();
-        let kept = if count > MAX_ARGS { MAX_ARGS - 1 } else { count };
+        let max_args = settings.slowlog_entry_max_argc;
+        let kept = if count > max_args { max_args - 1 } else { count };
+        let shortened = |arg| shortened(arg, settings.slowlog_entry_max_string_len);
         let mut args: Vec<_> = call.redacted_args().take(kept).map(shortened).collect();
         if kept < count {
             args.push(format!("... ({} more arguments)", count - kept).into());
@@ -76,8 +82,8 @@ impl CommandLog {
     }
 }
 
-fn shortened(arg: PagedBytes) -> Vec<u8> {
-    let mut kept = arg.piece(0..arg.len().min(MAX_ARG_BYTES)).to_vec();
+fn shortened(arg: PagedBytes, max_bytes: usize) -> Vec<u8> {
+    let mut kept: Vec<u8> = arg.pieces().flatten().take(max_bytes).copied().collect();
     if kept.len() < arg.len() {
         kept.extend(format!("... ({} more bytes)", arg.len() - kept.len()).bytes());
     }

@@ -75,7 +75,7 @@ impl Stats {
             self.latency.record(event, Duration::from_nanos(nanos));
         }
         if micros >= threshold(settings.slowlog_log_slower_than) {
-            self.slowlog.add(call, sender(), micros, settings.slowlog_max_len);
+            self.slowlog.add(call, sender(), micros, settings.slowlog_max_len, settings);
         }
     }
 
@@ -94,12 +94,12 @@ impl Stats {
             let request_bytes = call.args.wire_bytes();
             if request_bytes >= large_request {
                 let max_len = settings.commandlog_large_request_max_len;
-                self.large_requests.add(call, sender(), request_bytes, max_len);
+                self.large_requests.add(call, sender(), request_bytes, max_len, settings);
             }
         }
         if reply_bytes >= threshold(settings.commandlog_reply_larger_than) {
             let max_len = settings.commandlog_large_reply_max_len;
-            self.large_replies.add(call, sender(), reply_bytes, max_len);
+            self.large_replies.add(call, sender(), reply_bytes, max_len, settings);
         }
     }
 

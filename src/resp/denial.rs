@@ -11,7 +11,7 @@ const MAX_NAME_BYTES: usize = 4096;
 pub struct Denial {
     pub reason: DenialReason,
     pub user: Vec<u8>,
-    /// The name of the command, the key or the channel.
+    /// The name of the command, the key or the channel, or the number of the database.
     pub object: Vec<u8>,
 }
 
@@ -26,6 +26,10 @@ impl Denial {
     pub fn full_text(&self) -> Vec<u8> {
         let verb: &[u8] = if self.reason == DenialReason::Command { b"run" } else { b"access" };
         let Denial { reason, user, object } = self;
+        if *reason == DenialReason::Database {
+            return [b"User ", &user[..], b" has no permissions to access database ", object]
+                .concat();
+        }
         let noun = reason.name().as_bytes();
         [b"User ", &user[..], b" has no permissions to ", verb, b" the '", object, b"' ", noun]
             .concat()
@@ -34,6 +38,7 @@ impl Denial {
     /// Returns the error for a command that was allowed when it was queued, but is not at EXEC.
     pub fn text_for_exec(&self) -> String {
         let what = match self.reason {
+            DenialReason::Database => "access the database",
             DenialReason::Key => "touch the specified keys",
             DenialReason::Channel => "access one of the channels used as arguments",
             DenialReason::Command | DenialReason::Auth => "execute the command or subcommand",
@@ -52,6 +57,7 @@ impl fmt::Display for Denial {
             DenialReason::Command => {
                 formatter.write_str(&String::from_utf8_lossy(&self.full_text()))
             }
+            DenialReason::Database => formatter.write_str("No permissions to access database"),
             reason => write!(formatter, "No permissions to access a {}", reason.name()),
         }
     }
@@ -62,6 +68,7 @@ impl fmt::Display for Denial {
 pub enum DenialReason {
     Auth,
     Command,
+    Database,
     Key,
     Channel,
 }
@@ -72,6 +79,7 @@ impl DenialReason {
         match self {
             DenialReason::Auth => "auth",
             DenialReason::Command => "command",
+            DenialReason::Database => "database",
             DenialReason::Key => "key",
             DenialReason::Channel => "channel",
         }

@@ -15,6 +15,7 @@ use crate::cluster::{
 use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::resp::OwnedArgs;
+use crate::slot::Database;
 use crate::util::log_throttle::LogThrottle;
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::util::time::UnixMillis;
@@ -192,7 +193,7 @@ fn bus_access(node: &Node) -> BusAccess {
     request.push(PagedBytes::Flat(b"cluster"));
     request.push(PagedBytes::Flat(b"meet"));
     let user = node.users.get(b"default").expect("it cannot be deleted");
-    if !user.is_open() || user.check(meet, request.args()).is_err() {
+    if !user.is_open() || user.check(meet, request.args(), Database::ZERO).is_err() {
         BusAccess::Nobody
     } else if node.settings.borrow().protected_mode {
         BusAccess::Loopback

@@ -7,7 +7,7 @@ use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_
 
 /// The ACL rules for the user of other nodes, as docs/security.md gives them.
 const NODE_RULES: &str = "~* +psync +replconf +info +slotmove +copylease +skew|weights \
-    +cluster|myid +cluster|migrateslots +cluster|failover +asking +dump +type +restore-asking";
+    +cluster|myid +cluster|migrateslots +cluster|failover +asking +select +dump +type +restore-asking";
 
 /// The least rules of Valkey's replication user.
 const VALKEY_RULES: &str = "-@all +psync +replconf +ping +cluster|syncslots";

@@ -3,3 +3,4 @@
 mod aclfile;
 mod auth;
 mod cluster;
+mod databases;

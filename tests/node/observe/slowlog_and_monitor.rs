@@ -104,3 +104,13 @@ fn a_monitor_sees_what_runs_but_no_secrets() {
     monitor.check("RESET", "+RESET");
     monitor.check("EXISTS k", ":1");
 }
+
+#[test]
+fn settings_say_how_much_of_a_command_the_slow_log_keeps() {
+    let node = Node::solo_with(&["--slowlog-log-slower-than", "0"]);
+    let mut client = node.client();
+    client.check("CONFIG SET slowlog-entry-max-argc 3 slowlog-entry-max-string-len 5", "+OK");
+    client.check("RPUSH shopping a b", ":2");
+    let kept = r#"["RPUSH", "shopp... (3 more bytes)", "... (2 more arguments)"]"#;
+    assert_eq!(client.run("SLOWLOG GET 1")[0][3].to_string(), kept);
+}
