@@ -114,6 +114,9 @@ impl CommandTable {
         if let Some(reason) = why_unsupported(start(0)) {
             return Err(Error::new(format!("unknown command '{}': {reason}", shown(start(0)))));
         }
+        if args.len() == 1 {
+            return Err(Error::new(format!("unknown command '{}'", shown(start(0)))));
+        }
         let mut quoted = String::new();
         for argument in (1..args.len()).map(start) {
             let room = MAX_SHOWN_BYTES.saturating_sub(quoted.len());

@@ -157,7 +157,7 @@ fn every_key_of_every_command_is_checked() {
         match &*name {
             "xread" => request[1] = "STREAMS",
             "xreadgroup" => (request[1], request[4]) = ("GROUP", "STREAMS"),
-            "sunsubscribe" => continue,
+            "sunsubscribe" | "clusterscan" => continue,
             _ if name.starts_with("eval") || name.starts_with("fcall") => request.push("1"),
             _ => {}
         }
