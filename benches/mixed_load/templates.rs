@@ -45,7 +45,7 @@ pub const REFILLS: &[&str] = &[
 ];
 
 pub const READS: &[&str] = &[
-    "< GET | STRLEN > < $string | $bits >",
+    "< GET | STRLEN | DIGEST > < $string | $bits >",
     "MGET < $string | $bits > ...",
     "< GETRANGE | SUBSTR > $string $index $index",
     "LCS $string $string [ LEN | IDX ]",
@@ -81,6 +81,7 @@ pub const READS: &[&str] = &[
     "< < GEOPOS | GEOHASH > $geo $item .... | GEODIST $geo $item $item >",
     "GEOSEARCH $geo FROMLONLAT $longitude $latitude BYRADIUS $radius km [ ASC ] [ COUNT $count ] [ WITHCOORD ]",
     "< GEORADIUS_RO $geo $longitude $latitude | GEORADIUSBYMEMBER_RO $geo $item > $radius km [ DESC ]",
+    "GEOSEARCH $geo BYPOLYGON 3 13 37 16 37 13.38 39 [ COUNT $count ]",
     //
     "< XRANGE $stream - + | XREVRANGE $stream + - > [ COUNT $count ]",
     "XREAD [ COUNT $count ] STREAMS $stream 0",
@@ -94,6 +95,7 @@ pub const OTHERS: &[&str] = &[
     "!< BZPOPMIN | BZPOPMAX > $zset [ $zset ] $timeout",
     "!< BLMPOP $timeout 1 $list $end | BZMPOP $timeout 1 $zset MIN > [ COUNT $count ]",
     "!< XREAD BLOCK 200 STREAMS $stream $ | XREADGROUP GROUP g $consumer BLOCK 200 STREAMS $stream $new >",
+    "XNACK $stream $group FAIL IDS 2 $id $id [ FORCE ]",
     "!< EVAL | EVAL_RO > $script 1 $key",
     "!< SCRIPT LOAD @script | < EVALSHA | EVALSHA_RO > $sha 1 $key >",
     "!< < FCALL | FCALL_RO > first 1 $key | FUNCTION < DUMP | LIST WITHCODE > >",

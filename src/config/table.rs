@@ -369,6 +369,10 @@ settings! {
     "stream-node-max-entries" => stream_node_max_entries: usize, Live, "100", COUNT;
     /// The size at which one node of a stream is full. 0, or more than 120 KB, means 120 KB.
     "stream-node-max-bytes" => stream_node_max_bytes: usize, Live, "4096", SIZE;
+    /// For how many seconds a stream remembers an idempotent XADD, unless XCFGSET says otherwise.
+    "stream-idmp-duration" => stream_idmp_duration: u64, Live, "100", Integer(1..=86_400);
+    /// How many idempotent XADDs of each producer a stream remembers, unless XCFGSET says otherwise.
+    "stream-idmp-maxsize" => stream_idmp_maxsize: usize, Live, "100", Integer(1..=10_000);
     /// The most members that a sorted set keeps in one packed allocation.
     "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize, Live, "128", COUNT;
     /// The longest member that a sorted set keeps in one packed allocation.

@@ -136,11 +136,21 @@ impl Command {
     }
 
     /// Declares a `numkeys` argument at `position`, which is followed by that many keys.
-    pub fn counted_keys(mut self, position: usize, flags: &'static str) -> Command {
+    pub fn counted_keys(self, position: usize, flags: &'static str) -> Command {
+        self.counted_keys_with_step(position, 1, flags)
+    }
+
+    /// Like `counted_keys`, for keys that each start a run of `step` arguments.
+    pub fn counted_keys_with_step(
+        mut self,
+        position: usize,
+        step: usize,
+        flags: &'static str,
+    ) -> Command {
         self.spec.key_specs.push(KeySpec {
             flags,
             begin: BeginSearch::At(position),
-            find: FindKeys::Counted,
+            find: FindKeys::Counted { step },
         });
         self.flags(Flags::MOVABLEKEYS)
     }

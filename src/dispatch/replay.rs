@@ -25,6 +25,7 @@ use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
 use crate::config::Settings;
 use crate::resp::{
     Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply, shown, why_unsupported,
+    without_fallback,
 };
 use crate::slot::{Database, SlotSet};
 use crate::store::{KeyLock, LockBusy, Locks, NodeState, Store};
@@ -55,6 +56,8 @@ impl Executor for Replayer {
     }
 
     fn apply(&mut self, args: Args<'_>) -> Result<(), ReplayError> {
+        let unwrapped = without_fallback(args);
+        let args = unwrapped.as_ref().map_or(args, OwnedArgs::args);
         // Redis propagates a renamed command by its new name.
         let renamed = self.dispatcher.node.client_commands.with_own_name(args);
         let args = renamed.as_ref().map_or(args, OwnedArgs::args);
@@ -113,6 +116,8 @@ impl Executor for Replayer {
     }
 
     fn apply_within(&mut self, args: Args<'_>, slots: &SlotSet) -> Result<(), ReplayError> {
+        let unwrapped = without_fallback(args);
+        let args = unwrapped.as_ref().map_or(args, OwnedArgs::args);
         if let Some(command) = self.dispatcher.node.commands.find(args)
             && command.accepts(args.len())
             && command.group != Group::Scripting

@@ -9,7 +9,7 @@ use crate::store::{Event, EventClass, Store};
 use crate::util::paged_bytes::PagedBytes;
 
 /// The letter of each class of events in `notify-keyspace-events`.
-const CLASSES: [(char, EventClass); 11] = [
+const CLASSES: [(char, EventClass); 13] = [
     ('g', EventClass::GENERIC),
     ('$', EventClass::STRING),
     ('l', EventClass::LIST),
@@ -21,6 +21,8 @@ const CLASSES: [(char, EventClass); 11] = [
     ('t', EventClass::STREAM),
     ('m', EventClass::KEY_MISS),
     ('n', EventClass::NEW),
+    ('o', EventClass::OVERWRITTEN),
+    ('c', EventClass::TYPE_CHANGED),
 ];
 
 /// Publishes the store's events on the `__keyspace@<db>__` and `__keyevent@<db>__` channels.

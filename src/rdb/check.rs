@@ -9,6 +9,7 @@ use std::io::BufRead;
 
 use super::hash::DeadlineLayout;
 use super::read::{BAD_ELEMENT, BAD_LZF, CUT_OFF, MAX_ELEMENT_BYTES, RdbError, Reader, TOO_LONG};
+use super::stream::is_stream;
 use super::{kind, length};
 use crate::util::paged_bytes::PagedBuf;
 
@@ -106,9 +107,7 @@ impl<R: BufRead> Reader<R> {
             kind::HASH => self.check_members(names, Self::skip_element),
             kind::ZSET => self.check_members(names, |reader| check_score(reader.decimal_score()?)),
             kind::ZSET_2 => self.check_members(names, |reader| check_score(reader.binary_score()?)),
-            kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY => {
-                self.check_stream(kind, names)
-            }
+            _ if is_stream(kind, self.family) => self.check_stream(kind, names),
             _ => match self.deadline_layout(kind)? {
                 Some(layout) => self.check_hash_with_deadlines(layout, names),
                 // The other kinds are one packed string each, or are refused.

@@ -7,8 +7,10 @@ use std::io::BufRead;
 
 use super::hash::{DeadlineLayout, DeadlinePlace};
 use super::read::{BAD_LZF, RdbError, Reader, STRING_OVERHEAD_BYTES};
+use super::stream::is_stream;
 use super::{kind, length, lzf};
 use crate::value::Listpack;
+use crate::value::stream::{Idempotency, StreamId};
 
 /// The longest that an integer is as text.
 const INTEGER_BYTES: u64 = 11;
@@ -65,9 +67,7 @@ impl<R: BufRead> Estimate<R> {
             | kind::SET_LISTPACK
             | kind::ZSET_ZIPLIST
             | kind::ZSET_LISTPACK => self.packed_collection()?,
-            kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
-                self.stream(kind)?
-            }
+            kind if is_stream(kind, self.reader.family) => self.stream(kind)?,
             kind => match self.reader.deadline_layout(kind)? {
                 Some(DeadlineLayout::Plain(place)) => self.each(|walk| walk.field(place))?,
                 Some(DeadlineLayout::Listpack) => self.packed_collection()?,
@@ -177,10 +177,49 @@ impl<R: BufRead> Estimate<R> {
             group.each(|consumer| {
                 consumer.element()?;
                 // When it was seen, and then when it was active.
-                consumer.reader.skip(if kind == kind::STREAM_WITH_ACTIVITY { 16 } else { 8 })?;
+                consumer.reader.skip(if kind >= kind::STREAM_WITH_ACTIVITY { 16 } else { 8 })?;
                 consumer.each(|id| id.reader.skip(16))
+            })?;
+            if kind >= kind::STREAM_WITH_NACKS {
+                group.each(|id| id.reader.skip(16))?;
+            }
+            Ok(())
+        })?;
+        if kind >= kind::STREAM_WITH_IDEMPOTENCY {
+            self.idempotency()?;
+        }
+        if self.reader.extras_follow() {
+            self.extras()?;
+        }
+        Ok(())
+    }
+
+    fn extras(&mut self) -> Result<(), RdbError> {
+        self.each(|group| {
+            group.element()?;
+            group.reader.length()?;
+            group.size.value_bytes += PENDING_ENTRY_BYTES;
+            group.each(|id| {
+                id.size.value_bytes += size_of::<StreamId>() as u64;
+                id.reader.skip_lengths(2)
             })
-        })
+        })?;
+        if self.reader.length()? != 0 { self.idempotency() } else { Ok(()) }
+    }
+
+    fn idempotency(&mut self) -> Result<(), RdbError> {
+        // The two limits come before the producers, and the two counts after them.
+        self.reader.skip_lengths(2)?;
+        self.each(|producer| {
+            producer.element()?;
+            producer.size.value_bytes += Idempotency::PRODUCER_BYTES as u64;
+            producer.each(|record| {
+                record.element()?;
+                record.size.value_bytes += Idempotency::RECORD_BYTES as u64;
+                record.reader.skip_lengths(2)
+            })
+        })?;
+        self.reader.skip_lengths(2)
     }
 
     fn pending_entry(&mut self) -> Result<(), RdbError> {

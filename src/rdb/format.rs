@@ -37,7 +37,7 @@ impl Format {
     /// this, so it must take constant time.
     #[inline]
     pub fn needed_by(entry: &Entry) -> Format {
-        if entry.has_element_deadlines() {
+        if entry.has_field_deadlines() {
             return Format::Redis12;
         }
         Format::Redis10

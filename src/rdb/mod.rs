@@ -21,6 +21,7 @@ mod set;
 mod sorted_set;
 mod source;
 mod stream;
+mod stream_extras;
 mod write;
 
 use crc_fast::{CrcAlgorithm, Digest};
@@ -67,6 +68,9 @@ mod kind {
     pub const STREAM: u8 = 15;
     pub const STREAM_WITH_COUNTERS: u8 = 19;
     pub const STREAM_WITH_ACTIVITY: u8 = 21;
+    /// Only Redis has these two.
+    pub const STREAM_WITH_IDEMPOTENCY: u8 = 26;
+    pub const STREAM_WITH_NACKS: u8 = 27;
     pub const ZSET: u8 = 3;
     pub const ZSET_2: u8 = 5;
     pub const ZSET_ZIPLIST: u8 = 12;

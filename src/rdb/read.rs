@@ -4,6 +4,7 @@
 use std::io::BufRead;
 use std::sync::Arc;
 
+use super::stream::is_stream;
 use super::{Family, Foreign, Refusal, kind, length, lzf, packed};
 use crate::config::EncodingLimits;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf};
@@ -121,10 +122,14 @@ impl<R: BufRead> Reader<R> {
         }
     }
 
-    /// Reads an RDB type and then a value, as an entry for `key`.
+    /// Reads the RDB type and the value in a payload, as an entry for `key`.
     pub fn value(&mut self, key: &[u8]) -> Result<Entry, RdbError> {
         let kind = self.byte()?;
-        self.value_of_kind(kind, key)
+        let mut entry = self.value_of_kind(kind, key)?;
+        if is_stream(kind, self.family) && self.extras_follow() {
+            self.extras()?.add_to(&mut entry);
+        }
+        Ok(entry)
     }
 
     /// Reads a value of this RDB type, as an entry for `key`.
@@ -151,9 +156,7 @@ impl<R: BufRead> Reader<R> {
             kind::ZSET_ZIPLIST => entry(key, self.packed_sorted_set(Packing::Ziplist)?),
             kind::ZSET_LISTPACK => entry(key, self.packed_sorted_set(Packing::Listpack)?),
 
-            kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
-                entry(key, self.stream(kind)?)
-            }
+            _ if is_stream(kind, self.family) => entry(key, self.stream(kind)?),
             _ => match self.deadline_layout(kind)? {
                 Some(layout) => entry(key, self.hash_with_deadlines(layout)?),
                 None => Err(RdbError::Foreign(self.name_foreign(kind)?)),

@@ -1,16 +1,17 @@
-//! Encodes, decodes and checks streams. Each of their three RDB types adds fields to the one
+//! Encodes, decodes and checks streams. Each of their five RDB types adds fields to the one
 //! before.
 
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
 use super::check::{Checked, DuplicateCheck};
-use super::kind;
 use super::read::{RdbError, Reader};
+use super::stream_extras::without_nacked;
 use super::write::{Sink, Writer};
+use super::{Family, kind};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-use crate::value::stream::{Consumer, Group, Log, Node, Stream, StreamId};
+use crate::value::stream::{Consumer, Group, IdempotencyLimits, Log, Node, Stream, StreamId};
 use crate::value::{Collection, Entry};
 
 /// The stored form of a number or a time that is not known.
@@ -18,10 +19,23 @@ const UNKNOWN: u64 = u64::MAX;
 const BAD_NODE: &str = "a stream's node is damaged";
 pub const BAD_TIMES: RdbError = RdbError::Format("active times do not fit their stream");
 
+/// The limits that Redis saves with a stream if neither its settings nor XCFGSET have changed them.
+const REDIS_DEFAULT_LIMITS: IdempotencyLimits = IdempotencyLimits { seconds: 100, max_size: 100 };
+
+/// Returns whether an RDB type of this family is one of a stream.
+pub(super) fn is_stream(kind: u8, family: Family) -> bool {
+    match kind {
+        kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY => true,
+        kind::STREAM_WITH_IDEMPOTENCY | kind::STREAM_WITH_NACKS => family == Family::Redis,
+        _ => false,
+    }
+}
+
 impl<S: Sink> Writer<S> {
-    /// Writes a stream without its consumers' active times. The RDB type that has them is too new
-    /// for the version that is written.
+    /// Writes a stream without its consumers' active times and its extras. The RDB types that have
+    /// them are too new for some peers.
     pub(super) fn stream(&mut self, stream: &Stream) {
+        let stream = without_nacked(stream);
         let log = stream.log();
         self.length(log.nodes().len() as u64);
         for (base, node) in log.nodes().iter() {
@@ -60,7 +74,7 @@ impl<S: Sink> Writer<S> {
         }
     }
 
-    fn id(&mut self, id: StreamId) {
+    pub(super) fn id(&mut self, id: StreamId) {
         self.length(id.millis);
         self.length(id.sequence);
     }
@@ -74,6 +88,13 @@ impl<R: BufRead> Reader<R> {
             let name = self.string()?;
             let group = self.group(kind, stream.log())?;
             ensure(stream.add_group(&name.as_paged().contiguous(), group), "a group is repeated")?;
+        }
+        if kind >= kind::STREAM_WITH_IDEMPOTENCY {
+            let records = self.idempotency()?;
+            let is_unused = records.limits() == REDIS_DEFAULT_LIMITS
+                && records.added == 0
+                && records.len() == 0;
+            stream.set_idempotency(if is_unused { None } else { Some(records) });
         }
         Ok(stream)
     }
@@ -121,7 +142,7 @@ impl<R: BufRead> Reader<R> {
             let seen_at = self.time()?;
             let name = name.as_paged().contiguous();
             ensure(group.add_consumer(&name, seen_at), "a consumer is repeated")?;
-            let active_at = if kind == kind::STREAM_WITH_ACTIVITY { self.time()? } else { seen_at };
+            let active_at = if kind >= kind::STREAM_WITH_ACTIVITY { self.time()? } else { seen_at };
             let consumer = group.consumer_key(&name);
             group.consumer_mut(consumer).active_at = known_time(active_at.0);
             for _ in 0..self.length()? {
@@ -129,6 +150,15 @@ impl<R: BufRead> Reader<R> {
                 let not_pending = RdbError::Format("a consumer holds an entry that is not its own");
                 let (delivered_at, deliveries) = unassigned.remove(&id).ok_or(not_pending)?;
                 group.assign(id, consumer, delivered_at, deliveries);
+            }
+        }
+        if kind >= kind::STREAM_WITH_NACKS {
+            for _ in 0..self.length()? {
+                let id = id_from_bytes(self.array()?);
+                let not_pending =
+                    RdbError::Format("a nacked entry is not pending, or has a consumer");
+                let (_, deliveries) = unassigned.remove(&id).ok_or(not_pending)?;
+                group.nack(id, deliveries);
             }
         }
         ensure(unassigned.is_empty(), "a pending entry has no consumer")?;
@@ -173,6 +203,9 @@ impl<R: BufRead> Reader<R> {
             names.add(groups, &self.string()?.as_paged().contiguous());
             consumers += self.check_group(kind, names)?;
         }
+        if kind >= kind::STREAM_WITH_IDEMPOTENCY {
+            self.idempotency()?;
+        }
         Ok(Checked::Stream { consumers })
     }
 
@@ -197,9 +230,15 @@ impl<R: BufRead> Reader<R> {
         for _ in 0..count {
             names.add(consumers, &self.string()?.as_paged().contiguous());
             self.time()?;
-            if kind == kind::STREAM_WITH_ACTIVITY {
+            if kind >= kind::STREAM_WITH_ACTIVITY {
                 self.time()?;
             }
+            for _ in 0..self.length()? {
+                unassigned =
+                    unassigned.wrapping_sub(names.fingerprint(pending, &self.array::<16>()?));
+            }
+        }
+        if kind >= kind::STREAM_WITH_NACKS {
             for _ in 0..self.length()? {
                 unassigned =
                     unassigned.wrapping_sub(names.fingerprint(pending, &self.array::<16>()?));
@@ -209,7 +248,7 @@ impl<R: BufRead> Reader<R> {
         Ok(count)
     }
 
-    fn id(&mut self) -> Result<StreamId, RdbError> {
+    pub(super) fn id(&mut self) -> Result<StreamId, RdbError> {
         Ok(StreamId { millis: self.length()?, sequence: self.length()? })
     }
 
@@ -221,7 +260,9 @@ impl<R: BufRead> Reader<R> {
 /// Encodes each consumer's active time in eight bytes. Returns `None` unless the entry is a stream
 /// with consumers.
 pub fn active_times(entry: &Entry) -> Option<Vec<u8>> {
-    times(entry, |consumer| [consumer.active_at.map_or(UNKNOWN, |at| at.0)])
+    times(&without_nacked(entry.collection()?), |consumer| {
+        [consumer.active_at.map_or(UNKNOWN, |at| at.0)]
+    })
 }
 
 /// Restores the times that [`active_times`] returned.
@@ -232,7 +273,9 @@ pub fn set_active_times(entry: &mut Entry, times: &[u8]) -> Result<(), RdbError>
 /// Encodes each consumer's seen time and active time, in eight bytes each. Returns `None` unless
 /// the entry is a stream with consumers.
 pub fn consumer_times(entry: &Entry) -> Option<Vec<u8>> {
-    times(entry, |consumer| [consumer.seen_at.0, consumer.active_at.map_or(UNKNOWN, |at| at.0)])
+    times(entry.collection()?, |consumer| {
+        [consumer.seen_at.0, consumer.active_at.map_or(UNKNOWN, |at| at.0)]
+    })
 }
 
 /// Restores the times that [`consumer_times`] returned.
@@ -244,8 +287,8 @@ pub fn set_consumer_times(entry: &mut Entry, times: &[u8]) -> Result<(), RdbErro
 }
 
 /// Encodes `N` times for each consumer, in the order of the groups' and the consumers' names.
-fn times<const N: usize>(entry: &Entry, of: fn(&Consumer) -> [u64; N]) -> Option<Vec<u8>> {
-    let groups = entry.collection::<Stream>()?.groups().iter();
+fn times<const N: usize>(stream: &Stream, of: fn(&Consumer) -> [u64; N]) -> Option<Vec<u8>> {
+    let groups = stream.groups().iter();
     let consumers = groups.flat_map(|(_, group)| group.consumers().iter());
     let times = consumers.flat_map(|(_, consumer)| of(consumer)).flat_map(u64::to_le_bytes);
     let bytes: Vec<u8> = times.collect();
@@ -257,11 +300,11 @@ fn set_times<const N: usize>(
     bytes: &[u8],
     set: fn(&mut Consumer, [u64; N]),
 ) -> Result<(), RdbError> {
-    let fits = times(entry, |_| [0; N]).is_some_and(|own| own.len() == bytes.len());
+    let stream = entry.object_mut().and_then(Stream::of_mut).ok_or(BAD_TIMES)?;
+    let fits = times(stream, |_| [0; N]).is_some_and(|own| own.len() == bytes.len());
     if !fits {
         return Err(BAD_TIMES);
     }
-    let stream = entry.object_mut().and_then(Stream::of_mut).ok_or(BAD_TIMES)?;
     let mut times = bytes.as_chunks().0.iter().map(|time| u64::from_le_bytes(*time));
     let group_names: Vec<_> = stream.groups().iter().map(|(name, _)| name.clone()).collect();
     for name in group_names {
@@ -281,7 +324,7 @@ fn known_time(time: u64) -> Option<UnixMillis> {
     (time != UNKNOWN).then_some(UnixMillis(time))
 }
 
-fn ensure(is_valid: bool, message: &'static str) -> Result<(), RdbError> {
+pub(super) fn ensure(is_valid: bool, message: &'static str) -> Result<(), RdbError> {
     if is_valid { Ok(()) } else { Err(RdbError::Format(message)) }
 }
 

@@ -1,6 +1,7 @@
 //! Encodes values.
 
 use super::hash::hash_kind;
+use super::stream_extras::{PAYLOAD_MARK, stream_with_extras};
 use super::{Format, kind, length};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
@@ -44,10 +45,14 @@ pub fn kind_of(entry: &Entry, format: Format) -> u8 {
 }
 
 impl<S: Sink> Writer<S> {
-    /// Writes the RDB type of the entry's value, and then the value.
+    /// Writes the RDB type of the entry's value, and then the value, as in a payload.
     pub fn value(&mut self, entry: &Entry) {
         self.bytes(&[kind_of(entry, self.format)]);
         self.contents(entry);
+        if let Some(stream) = stream_with_extras(entry) {
+            self.bytes(&[PAYLOAD_MARK]);
+            self.extras(stream);
+        }
     }
 
     /// Writes the entry's value without its RDB type.

@@ -31,6 +31,8 @@ bitflags! {
         const STREAM = 1 << 8;
         const KEY_MISS = 1 << 9;
         const NEW = 1 << 10;
+        const OVERWRITTEN = 1 << 11;
+        const TYPE_CHANGED = 1 << 12;
     }
 }
 
@@ -42,6 +44,8 @@ impl EventClass {
 
 impl Event {
     pub const DEL: Event = EventClass::GENERIC.event("del");
+    /// The event for a string that replaces a key's value, instead of being computed from it.
+    pub const SET: Event = EventClass::STRING.event("set");
     /// The event for a change that Redis does not publish.
     pub const UNANNOUNCED: Event = EventClass::empty().event("");
     pub(super) const EXPIRE: Event = EventClass::GENERIC.event("expire");
@@ -51,6 +55,8 @@ impl Event {
     pub(super) const EVICTED: Event = EventClass::EVICTED.event("evicted");
     pub(super) const KEY_MISS: Event = EventClass::KEY_MISS.event("keymiss");
     pub(super) const NEW: Event = EventClass::NEW.event("new");
+    pub(super) const OVERWRITTEN: Event = EventClass::OVERWRITTEN.event("overwritten");
+    pub(super) const TYPE_CHANGED: Event = EventClass::TYPE_CHANGED.event("type_changed");
 
     /// Returns the event for a change to a stream's bookkeeping, which breaks no WATCH and wakes no
     /// blocked client.

@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::event::Event;
 use super::guard::{SlotGuard, WrongType};
 use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
-use crate::value::{Collection, Entry, Found, Hash};
+use crate::value::{Collection, Entry, Found, Hash, Stream};
 
 /// The most expired fields that are removed in one step.
 pub(super) const FIELDS_PER_STEP: usize = 512;
@@ -75,12 +75,27 @@ impl SlotGuard<'_> {
     pub(super) fn remove_expired(&mut self, key: &[u8], limit: usize) -> usize {
         // Finding an expired key removes it.
         let Ok(found) = self.find(key) else { return 1 };
-        let Some(hash) = self.hash_with_expired_fields(found) else { return 0 };
+        let Some(hash) = self.hash_with_expired_fields(found) else {
+            return self.remove_expired_records(found, limit);
+        };
         let expired = hash.by_deadline().take_while(|&(_, deadline)| deadline < self.now());
         let names: Vec<_> =
             expired.take(limit).map(|((name, _), _)| name.bytes().to_vec()).collect();
         self.remove_expired_fields(found, key, &names);
         names.len()
+    }
+
+    /// Removes up to `limit` of a stream's expired records of idempotent XADDs, and returns how many.
+    /// No client can tell, so nothing is published or propagated.
+    fn remove_expired_records(&mut self, found: Found, limit: usize) -> usize {
+        let now = self.now();
+        if self.table().at(found).earliest_element_deadline().is_none_or(|at| at >= now) {
+            return 0;
+        }
+        self.update(found, |entry| {
+            let stream = entry.object_mut().and_then(Stream::of_mut);
+            (stream.map_or(0, |stream| stream.expire_records(now, limit)), None)
+        })
     }
 
     /// Removes a hash whose fields have all expired, with the events that Redis publishes when the
@@ -97,8 +112,9 @@ impl SlotGuard<'_> {
     #[inline]
     pub(super) fn note_field_deadlines(&self, had_any: bool, entry: Option<&Entry>) {
         let earliest = entry.and_then(Entry::earliest_element_deadline);
-        if had_any != earliest.is_some() {
-            self.key_counts().record_field_deadlines(earliest.is_some());
+        let has_any = entry.is_some_and(Entry::has_field_deadlines);
+        if had_any != has_any {
+            self.key_counts().record_field_deadlines(has_any);
         }
         let next_deadline = &self.store.next_deadlines[self.slot];
         if let Some(earliest) = earliest

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::big_keys::Size;
 use super::draft::Record;
-use super::event::Event;
+use super::event::{Event, EventClass};
 use super::guard::{SlotGuard, WrongType};
 use crate::resp::cmd;
 use crate::slot::Slot;
@@ -41,6 +41,9 @@ impl SlotGuard<'_> {
         };
         match self.find(key) {
             Ok(found) => {
+                if self.notifies_overwrites() && event == Event::SET {
+                    self.notify_overwrite(found, "string");
+                }
                 let old = self.update(found, |entry| {
                     (entry.set_string(text, deadline(entry.deadline())), Some(event))
                 });
@@ -142,10 +145,29 @@ impl SlotGuard<'_> {
     pub fn insert(&mut self, entry: Entry, event: Event) {
         match self.find(entry.key()) {
             Ok(found) => {
+                if self.notifies_overwrites() && event != Event::UNANNOUNCED {
+                    self.notify_overwrite(found, entry.type_name());
+                }
                 let old = self.update(found, |old| (std::mem::replace(old, entry), Some(event)));
                 self.dispose(old);
             }
             Err(vacant) => self.add(vacant, entry, event),
+        }
+    }
+
+    #[inline]
+    fn notifies_overwrites(&self) -> bool {
+        let classes = EventClass::OVERWRITTEN | EventClass::TYPE_CHANGED;
+        self.store.event_classes.load(Relaxed) & classes.bits() != 0
+    }
+
+    /// Publishes that an entry's value is about to be replaced by one of the type `type_name`.
+    #[cold]
+    fn notify_overwrite(&self, found: Found, type_name: &str) {
+        let old = self.table().at(found);
+        self.notify(old.key(), Event::OVERWRITTEN);
+        if old.type_name() != type_name {
+            self.notify(old.key(), Event::TYPE_CHANGED);
         }
     }
 
@@ -331,7 +353,7 @@ impl SlotGuard<'_> {
             self.key_changed(entry, old_deadline, true, event);
         }
         let bytes = old_size.bytes + self.table().memory_bytes() - old_table_bytes;
-        let has_field_deadlines = entry.has_element_deadlines();
+        let has_field_deadlines = entry.has_field_deadlines();
         let size = Size { bytes, elements: entry.elements(), has_field_deadlines };
         self.note_field_deadlines(old_size.has_field_deadlines, Some(entry));
         // What an edit drops from a value, as LTRIM does, is left to the views that share it.
@@ -353,7 +375,7 @@ impl SlotGuard<'_> {
             return self.dispose(entry);
         }
         self.key_changed(&entry, entry.deadline(), false, event);
-        self.note_field_deadlines(entry.has_element_deadlines(), None);
+        self.note_field_deadlines(entry.has_field_deadlines(), None);
         self.note_removal(&entry);
         self.update_size_counters();
         if entry.is_shared() && entry.memory_bytes() <= CHUNK_BYTES {

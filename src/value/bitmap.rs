@@ -69,6 +69,14 @@ pub enum Operator {
     Or,
     Xor,
     Not,
+    /// The bits of the first source that no other has.
+    Diff,
+    /// The bits of the other sources that the first lacks.
+    Diff1,
+    /// The bits of the first source that some other has too.
+    AndOr,
+    /// The bits that exactly one source has.
+    One,
 }
 
 /// Applies BITOP to `sources`, a page at a time. The result is as long as the longest source.
@@ -76,26 +84,52 @@ pub fn combine(operator: Operator, sources: &[PagedBytes<'_>]) -> PagedBuf {
     let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
     let mut result = PagedBuf::default();
     let mut page = Vec::new();
+    // These are the bits that more than one source has, for `One`.
+    let mut repeated = Vec::new();
     for start in (0..len).step_by(PAGE_BYTES) {
+        use Operator::*;
+        let bytes = start..len.min(start + PAGE_BYTES);
+        let mut pieces = sources.iter().map(|source| source.piece(clamp(*source, bytes.clone())));
+        let first = pieces.next().unwrap_or_default();
         page.clear();
-        let neutral = if matches!(operator, Operator::And | Operator::Not) { 0xff } else { 0 };
-        page.resize(PAGE_BYTES.min(len - start), neutral);
-        for source in sources {
-            let piece = source.piece(clamp(*source, start..start + page.len()));
-            let (covered, beyond) = page.split_at_mut(piece.len());
-            let pairs = covered.iter_mut().zip(piece);
-            match operator {
-                Operator::And => {
-                    pairs.for_each(|(own, other)| *own &= other);
-                    beyond.fill(0);
+        if matches!(operator, Diff | Diff1 | AndOr) {
+            page.resize(bytes.len(), 0);
+            pieces.by_ref().for_each(|piece| merge(&mut page, piece, |own, other| own | other));
+        } else {
+            page.extend_from_slice(first);
+            page.resize(bytes.len(), 0);
+        }
+        match operator {
+            And => pieces.for_each(|piece| merge(&mut page, piece, |own, other| own & other)),
+            Or => pieces.for_each(|piece| merge(&mut page, piece, |own, other| own | other)),
+            Xor => pieces.for_each(|piece| merge(&mut page, piece, |own, other| own ^ other)),
+            Not => page.iter_mut().for_each(|own| *own = !*own),
+            Diff => merge(&mut page, first, |others, first| first & !others),
+            Diff1 => merge(&mut page, first, |others, first| others & !first),
+            AndOr => merge(&mut page, first, |others, first| first & others),
+            One => {
+                repeated.clear();
+                repeated.resize(bytes.len(), 0);
+                for piece in pieces {
+                    for ((own, repeated), other) in page.iter_mut().zip(&mut repeated).zip(piece) {
+                        *repeated |= *own & other;
+                        *own |= other;
+                    }
                 }
-                Operator::Or => pairs.for_each(|(own, other)| *own |= other),
-                Operator::Xor | Operator::Not => pairs.for_each(|(own, other)| *own ^= other),
+                merge(&mut page, &repeated, |own, repeated| own & !repeated);
             }
         }
         result.append(&page);
     }
     result
+}
+
+/// Combines each byte of `page` with that of `piece`, which counts as padded with zeros.
+#[inline]
+fn merge(page: &mut [u8], piece: &[u8], combine: impl Fn(u8, u8) -> u8) {
+    let (covered, beyond) = page.split_at_mut(piece.len());
+    covered.iter_mut().zip(piece).for_each(|(own, other)| *own = combine(*own, *other));
+    beyond.iter_mut().for_each(|own| *own = combine(*own, 0));
 }
 
 /// Returns the bytes that hold `bits` as a big-endian number, aligned to its high end.

@@ -86,7 +86,11 @@ macro_rules! collections {
 
             #[inline]
             fn earliest_deadline(&self) -> Option<UnixMillis> {
-                Hash::of(self)?.earliest_deadline()
+                match self {
+                    Value::Hash(hash) => hash.earliest_deadline(),
+                    Value::Stream(stream) => stream.idempotency()?.earliest_deadline(),
+                    _ => None,
+                }
             }
 
             fn is_expired(&self, now: UnixMillis) -> bool {
@@ -157,6 +161,13 @@ collections! {
 const _: () = assert!(size_of::<Value>() <= 24);
 
 impl Entry {
+    /// Returns whether the value is a hash in which some field has a deadline. The other elements
+    /// that have one are a stream's records of idempotent XADDs.
+    #[inline]
+    pub fn has_field_deadlines(&self) -> bool {
+        self.has_element_deadlines() && self.collection::<Hash>().is_some()
+    }
+
     /// Returns the value as a `T`, or `None` if it has another type.
     #[inline]
     pub fn collection<T: Collection>(&self) -> Option<&T> {

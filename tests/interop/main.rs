@@ -32,6 +32,7 @@ mod redis_cli;
 mod relieving_skew;
 mod replies;
 mod splitting;
+mod stream_extras;
 mod switching;
 mod tools;
 mod under_load;

@@ -4,9 +4,9 @@ mod bitfield;
 
 use std::ops::Range;
 
-use super::strings::{MAX_STRING_BYTES, clamp_range, string_of};
+use super::strings::{MAX_STRING_BYTES, clamp_range, set_and_propagate, string_of};
 use crate::dispatch::{Command, Ctx};
-use crate::resp::{Args, Error, Flags, Group, Parse, Result};
+use crate::resp::{Args, Error, Flags, Group, Parse, Result, cmd, shown};
 use crate::store::{Event, EventClass, Expiry};
 use crate::util::number::parse_integer;
 use crate::util::paged_bytes::PagedBytes;
@@ -33,7 +33,7 @@ pub fn commands() -> Vec<Command> {
         Command::on_slot("bitcount", -2, bitcount)
             .flags(read)
             .key(1, "RO access")
-            .doc("key [start end [BYTE | BIT]]", "Counts the bits that are set."),
+            .doc("key [start [end [BYTE | BIT]]]", "Counts the bits that are set."),
         Command::on_slot("bitpos", -3, bitpos).flags(read).key(1, "RO access").doc(
             "key bit [start [end [BYTE | BIT]]]",
             "Finds the first bit that is set, or clear.",
@@ -42,7 +42,10 @@ pub fn commands() -> Vec<Command> {
             .flags(write)
             .key(2, "OW update")
             .keys(3, -1, 1, "RO access")
-            .doc("<AND | OR | XOR | NOT> destination key...", "Combines strings bit by bit."),
+            .doc(
+                "<AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destination key...",
+                "Combines strings bit by bit.",
+            ),
         Command::on_slot("bitfield", -2, bitfield::bitfield)
             .flags(write)
             .key(1, "RW access update variable_flags")
@@ -95,25 +98,16 @@ fn getbit(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-/// BITCOUNT key [start end [BYTE | BIT]]
+/// BITCOUNT key [start [end [BYTE | BIT]]]
 fn bitcount(ctx: &mut Ctx, args: Args) -> Result {
-    let Some(string) = string_of(ctx.db.read(&args[1]))? else {
-        ctx.reply.integer(0);
-        return Ok(());
-    };
-    let bits = match args.len() {
-        2 => 0..8 * string.len(),
-        4 | 5 => {
-            let start = args.integer(2)?;
-            let end = args.integer(3)?;
-            if start < 0 && end < start {
-                0..0
-            } else {
-                bit_range(string, start, end, parse_unit(args, 4)?)
-            }
-        }
-        _ => return Err(Error::Syntax),
-    };
+    if args.len() > 5 {
+        return Err(Error::Syntax);
+    }
+    let start = if args.len() > 2 { args.integer(2)? } else { 0 };
+    let end = if args.len() > 3 { args.integer(3)? } else { -1 };
+    let unit = parse_unit(args, 4)?;
+    let string = string_of(ctx.db.read(&args[1]))?.unwrap_or(PagedBytes::EMPTY);
+    let bits = if start < 0 && end < start { 0..0 } else { bit_range(string, start, end, unit) };
     if bits.len() / 8 > SLOW_BYTES {
         ctx.path.slow_read(0)?;
     }
@@ -127,10 +121,6 @@ fn bitpos(ctx: &mut Ctx, args: Args) -> Result {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(Error::new("The bit argument must be 1 or 0.")),
     };
-    let Some(string) = string_of(ctx.db.read(&args[1]))? else {
-        ctx.reply.integer(if wanted { -1 } else { 0 });
-        return Ok(());
-    };
     if args.len() > 6 {
         return Err(Error::Syntax);
     }
@@ -138,6 +128,10 @@ fn bitpos(ctx: &mut Ctx, args: Args) -> Result {
     let unit = parse_unit(args, 5)?;
     let has_end = args.len() > 4;
     let end = if has_end { args.integer(4)? } else { -1 };
+    let Some(string) = string_of(ctx.db.read(&args[1]))? else {
+        ctx.reply.integer(if wanted { -1 } else { 0 });
+        return Ok(());
+    };
     let bits = bit_range(string, start, end, unit);
     // Without an end, the string counts as padded with zeros, so a clear bit is always found.
     let finds_padding = !wanted && !has_end && !bits.is_empty();
@@ -164,10 +158,26 @@ fn bit_range(string: PagedBytes, start: i64, end: i64, unit: usize) -> Range<usi
     unit * range.start..unit * range.end
 }
 
-/// BITOP <AND | OR | XOR | NOT> destination key...
+/// BITOP <AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destination key...
 fn bitop(ctx: &mut Ctx, args: Args) -> Result {
     use Operator::*;
-    let operator = args.choice(1, &[("AND", And), ("OR", Or), ("XOR", Xor), ("NOT", Not)])?;
+    const OPERATORS: &[(&str, Operator)] = &[
+        ("AND", And),
+        ("OR", Or),
+        ("XOR", Xor),
+        ("NOT", Not),
+        ("DIFF", Diff),
+        ("DIFF1", Diff1),
+        ("ANDOR", AndOr),
+        ("ONE", One),
+    ];
+    let operator = args.choice(1, OPERATORS)?;
+    if matches!(operator, Diff | Diff1 | AndOr) && args.len() < 5 {
+        let name = shown(&args[1]).to_uppercase();
+        return Err(Error::new(format!(
+            "BITOP {name} must be called with at least two source keys."
+        )));
+    }
     if operator == Not && args.len() != 4 {
         return Err(Error::new("BITOP NOT must be called with a single source key."));
     }
@@ -178,16 +188,17 @@ fn bitop(ctx: &mut Ctx, args: Args) -> Result {
         ctx.path.slow_write(longest)?;
     }
     let result = bitmap::combine(operator, &sources);
-    if result.as_paged().is_empty() {
-        ctx.db.delete(&args[2]);
+    let result = result.as_paged();
+    let destination = &args[2];
+    if result.is_empty() {
+        ctx.db.delete(destination);
+        ctx.db.propagate(|| cmd!["UNLINK", destination]);
+    } else if matches!(operator, And | Or | Xor | Not) {
+        ctx.db.set_string(destination, result, Expiry::Never, Event::SET);
     } else {
-        ctx.db.set_string(
-            &args[2],
-            result.as_paged(),
-            Expiry::Never,
-            EventClass::STRING.event("set"),
-        );
+        // Only Redis 8 has the other operators.
+        set_and_propagate(ctx.db, destination, result, Expiry::Never, Event::SET);
     }
-    ctx.reply.integer(result.as_paged().len());
+    ctx.reply.integer(result.len());
     Ok(())
 }

@@ -4,7 +4,13 @@ use super::large_replies::{estimate_bytes, write_whole};
 use crate::dispatch::{Ctx, QUICK_ELEMENTS};
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::glob::Glob;
-use crate::value::{CURSOR_BITS, Collection, Entry, Hash};
+use crate::value::{CURSOR_BITS, Collection, Entry, Hash, SortedSet};
+
+/// The options that leave out the values, each with the type that takes it and the error for others.
+const NAMES_ONLY: &[(&str, (&str, &str))] = &[
+    ("NOVALUES", (Hash::NAME, "NOVALUES option can only be used in HSCAN")),
+    ("NOSCORES", (SortedSet::NAME, "NOSCORES option can only be used in ZSCAN")),
+];
 
 /// The MATCH, TYPE, COUNT and NOVALUES options of a scan.
 pub struct ScanOptions {
@@ -23,16 +29,17 @@ impl Default for ScanOptions {
 impl ScanOptions {
     /// Parses the arguments after the cursor. Only SCAN itself allows TYPE.
     pub fn parse(args: Args, allows_type: bool) -> Result<ScanOptions> {
-        ScanOptions::parse_allowing(args, allows_type, false)
+        ScanOptions::parse_allowing(args, allows_type, "")
     }
 
-    fn parse_allowing(args: Args, allows_type: bool, allows_novalues: bool) -> Result<ScanOptions> {
+    /// `scanned` is the name of the collection's type, which decides the other options.
+    fn parse_allowing(args: Args, allows_type: bool, scanned: &str) -> Result<ScanOptions> {
         let mut options = ScanOptions::default();
         let mut position = 0;
         while position < args.len() {
-            if args.is(position, "NOVALUES") {
-                if !allows_novalues {
-                    return Err(Error::new("NOVALUES option can only be used in HSCAN"));
+            if let Ok((type_name, misuse)) = args.choice(position, NAMES_ONLY) {
+                if scanned != type_name {
+                    return Err(Error::new(misuse));
                 }
                 options.omits_values = true;
                 position += 1;
@@ -79,7 +86,7 @@ pub fn scan_collection<T: Collection>(
         write_page(ctx.reply, 0, |reply| reply.array(0));
         return Ok(());
     };
-    let options = ScanOptions::parse_allowing(args.from(3), false, T::NAME == Hash::NAME)?;
+    let options = ScanOptions::parse_allowing(args.from(3), false, T::NAME)?;
     let len = ctx.db.peek(&args[1]).map_or(0, Entry::elements);
     let count = options.count.min(len);
     if count > QUICK_ELEMENTS {

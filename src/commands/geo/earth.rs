@@ -4,6 +4,8 @@
 
 use std::f64::consts::PI;
 
+use super::polygon::Polygon;
+
 const EARTH_RADIUS_METRES: f64 = 6_372_797.560_856;
 const RADIANS_PER_DEGREE: f64 = PI / 180.0;
 
@@ -14,11 +16,11 @@ pub struct Point {
     pub latitude: f64,
 }
 
-/// The area that a search covers around its centre, in metres.
-#[derive(Clone, Copy)]
+/// The area that a search covers. A circle or a box lies around the centre, and is given in metres.
 pub enum Shape {
     Circle { radius: f64 },
     Box { half_width: f64, half_height: f64 },
+    Polygon(Polygon),
 }
 
 impl Point {
@@ -38,8 +40,9 @@ impl Point {
 
 impl Shape {
     /// Returns the distance from the centre to `point`, if the point is inside the shape.
-    pub fn metres_within(self, centre: Point, point: Point) -> Option<f64> {
-        match self {
+    pub fn metres_within(&self, centre: Point, point: Point) -> Option<f64> {
+        match *self {
+            Shape::Polygon(ref polygon) => polygon.contains(point).then(|| centre.metres_to(point)),
             Shape::Circle { radius } => {
                 Some(centre.metres_to(point)).filter(|&metres| metres <= radius)
             }
@@ -53,16 +56,18 @@ impl Shape {
     }
 
     /// Returns the distance from the centre to the farthest point of the shape.
-    pub fn reach_metres(self) -> f64 {
-        match self {
+    pub fn reach_metres(&self, centre: Point) -> f64 {
+        match *self {
+            Shape::Polygon(ref polygon) => polygon.reach_metres(centre),
             Shape::Circle { radius } => radius,
             Shape::Box { half_width, half_height } => half_width.hypot(half_height),
         }
     }
 
     /// Returns the south-west and north-east corners of a bounding box. They may lie off the map.
-    pub fn corners(self, centre: Point) -> [Point; 2] {
-        let (half_width, half_height) = match self {
+    pub fn corners(&self, centre: Point) -> [Point; 2] {
+        let (half_width, half_height) = match *self {
+            Shape::Polygon(ref polygon) => return polygon.corners,
             Shape::Circle { radius } => (radius, radius),
             Shape::Box { half_width, half_height } => (half_width, half_height),
         };

@@ -72,9 +72,13 @@ pub fn standard_string(point: Point) -> [u8; 11] {
 
 /// Returns ranges of scores that hold every point of a shape. They are those of the centre's cell
 /// and of the neighbours that the shape may reach into.
-pub fn covering_scores(centre: Point, shape: Shape) -> impl Iterator<Item = Range<f64>> {
+pub fn covering_scores(centre: Point, shape: &Shape) -> impl Iterator<Item = Range<f64>> + use<> {
     let [low, high] = shape.corners(centre);
-    let mut centre_cell = Cell::of(centre, level_for(shape.reach_metres(), centre.latitude));
+    let level = level_for(shape.reach_metres(centre), centre.latitude);
+    let is_polygon = matches!(shape, Shape::Polygon(_));
+    // A polygon's centre may be on the map's edge or beyond it, where there is no cell.
+    let centre = if is_polygon { pulled_onto_map(centre) } else { centre };
+    let mut centre_cell = Cell::of(centre, level);
     // If the shape sticks out of the cell and its neighbours, use the next coarser grid.
     let [from, _] = centre_cell.neighbour((-1, -1)).corners();
     let [_, to] = centre_cell.neighbour((1, 1)).corners();
@@ -83,6 +87,10 @@ pub fn covering_scores(centre: Point, shape: Shape) -> impl Iterator<Item = Rang
         || high.longitude > to.longitude
         || high.latitude > to.latitude;
     if sticks_out && centre_cell.level > 1 {
+        centre_cell = Cell::of(centre, centre_cell.level - 1);
+    }
+    // A polygon may lie far to one side of its centre.
+    while is_polygon && centre_cell.level > 1 && !centre_cell.is_within_reach([low, high]) {
         centre_cell = Cell::of(centre, centre_cell.level - 1);
     }
     let [from, to] = centre_cell.corners();
@@ -104,6 +112,15 @@ pub fn covering_scores(centre: Point, shape: Shape) -> impl Iterator<Item = Rang
         }
     }
     cells.into_iter().map(Cell::scores)
+}
+
+/// Returns the nearest point that is inside a cell.
+fn pulled_onto_map(point: Point) -> Point {
+    let pull = |degrees: f64, Axis(edge)| degrees.clamp(-edge, edge - 1e-9);
+    Point {
+        longitude: pull(point.longitude, LONGITUDES),
+        latitude: pull(point.latitude, LATITUDES),
+    }
 }
 
 /// Returns a level whose cells are about as wide as a search reaches. Cells narrow toward the
@@ -153,6 +170,12 @@ impl Cell {
         let latitudes = LATITUDES.degrees(self.row, self.level);
         [(longitudes.start, latitudes.start), (longitudes.end, latitudes.end)]
             .map(|(longitude, latitude)| Point { longitude, latitude })
+    }
+
+    /// Returns whether each point is in this cell or a neighbour, without wrapping around.
+    fn is_within_reach(self, points: [Point; 2]) -> bool {
+        let mut cells = points.into_iter().map(|point| Cell::of(point, self.level));
+        cells.all(|cell| cell.column.abs_diff(self.column) <= 1 && cell.row.abs_diff(self.row) <= 1)
     }
 
     /// Returns the cell at an offset from this one, wrapping around the edges of the map.

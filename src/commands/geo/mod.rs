@@ -2,6 +2,7 @@
 
 mod earth;
 mod geohash;
+mod polygon;
 mod request;
 mod search;
 mod text;

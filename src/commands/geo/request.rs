@@ -2,7 +2,7 @@
 
 use super::earth::{Point, Shape};
 use super::geohash;
-use super::text::{parse_box, parse_circle, parse_point};
+use super::text::{parse_box, parse_circle, parse_point, parse_polygon};
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::value::SortedSet;
 
@@ -94,7 +94,12 @@ impl SearchRequest {
         let by_options = self.form == Form::ByOptions;
         let values = args.from(at + 1);
         let has_point = self.centre.is_some() && !self.from_member;
-        let has_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
+        let shape = self.shape.as_ref().map(|(shape, _)| shape);
+        let has_polygon = matches!(shape, Some(Shape::Polygon(_)));
+        let may_have_circle = matches!(shape, None | Some(Shape::Circle { .. }));
+        let may_have_box = matches!(shape, None | Some(Shape::Box { .. }));
+        // A polygon has a centre of its own.
+        let may_have_polygon = has_polygon || (shape.is_none() && !has_point && !self.from_member);
         if is("COUNT", 1) {
             let count = usize::try_from(values.integer(0)?).ok().filter(|&count| count > 0);
             self.options.count = Some(count.ok_or(Error::new("COUNT must be > 0"))?);
@@ -107,15 +112,21 @@ impl SearchRequest {
             self.centre = locate(set, &values[0])?;
             self.from_member = true;
             Ok(2)
-        } else if by_options && is("FROMLONLAT", 2) && !self.from_member {
+        } else if by_options && is("FROMLONLAT", 2) && !self.from_member && !has_polygon {
             self.centre = Some(parse_point(values)?);
             Ok(3)
-        } else if by_options && is("BYRADIUS", 2) && has_box != Some(true) {
+        } else if by_options && is("BYRADIUS", 2) && may_have_circle {
             self.shape = Some(parse_circle(values)?);
             Ok(3)
-        } else if by_options && is("BYBOX", 3) && has_box != Some(false) {
+        } else if by_options && is("BYBOX", 3) && may_have_box {
             self.shape = Some(parse_box(values)?);
             Ok(4)
+        } else if by_options && is("BYPOLYGON", 2) && may_have_polygon {
+            let polygon = parse_polygon(values)?;
+            let argument_count = 2 + 2 * polygon.vertex_count();
+            self.centre = Some(polygon.centre());
+            self.shape = Some((Shape::Polygon(polygon), 1.0));
+            Ok(argument_count)
         } else {
             let options = &mut self.options;
             if is("WITHDIST", 0) {

@@ -15,6 +15,8 @@ use crate::value::{Boundary, Item, SortedSet};
 
 /// About the fewest hits that are gathered before those beyond COUNT are dropped.
 const SORTED_AT_ONCE: usize = 512;
+/// The most edges of a polygon that are tested on the fast path, for all candidates together.
+const QUICK_EDGES: usize = 200_000;
 
 pub fn commands() -> Vec<Command> {
     let may_store = |name, arity: i32, handler: SlotHandler| {
@@ -57,18 +59,20 @@ pub fn commands() -> Vec<Command> {
             "Returns the members near a member.",
         ),
         reading("geosearch", -7, |ctx, args| search(ctx, args, Form::ByOptions, false)).doc(
-            "key <FROMMEMBER member | FROMLONLAT longitude latitude> \
-             <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> \
+            "key [FROMMEMBER member | FROMLONLAT longitude latitude] \
+             <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI> | \
+             BYPOLYGON count <longitude latitude>...> \
              [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
-            "Returns the members in a circle or a box.",
+            "Returns the members in a circle, a box or a polygon.",
         ),
         storing("geosearchstore", -8, |ctx, args| search(ctx, args, Form::ByOptions, true))
             .key(2, "RO access")
             .doc(
-                "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
-             <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> \
+                "destination source [FROMMEMBER member | FROMLONLAT longitude latitude] \
+             <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI> | \
+             BYPOLYGON count <longitude latitude>...> \
              [ASC | DESC] [COUNT count [ANY]] [STOREDIST]",
-                "Stores the members in a circle or a box.",
+                "Stores the members in a circle, a box or a polygon.",
             ),
     ]
 }
@@ -89,6 +93,7 @@ fn source_and_destination(args: Args) -> Vec<usize> {
 
 /// GEOSEARCH key <FROMMEMBER member | FROMLONLAT longitude latitude>
 ///   <BYRADIUS radius unit | BYBOX width height unit> [option...]
+/// GEOSEARCH key BYPOLYGON count <longitude latitude>... [option...]
 /// GEOSEARCHSTORE destination source, and then as GEOSEARCH
 /// GEORADIUS[_RO] key longitude latitude radius unit [option...]
 /// GEORADIUSBYMEMBER[_RO] key member radius unit [option...]
@@ -156,7 +161,7 @@ impl Search {
     ) -> Search {
         let before = |score| Boundary { score: Some(score), ..Boundary::START };
         let ranks = |scores: Range<f64>| set.between([scores.start, scores.end].map(before));
-        let candidates = geohash::covering_scores(centre, shape).map(ranks).collect();
+        let candidates = geohash::covering_scores(centre, &shape).map(ranks).collect();
         Search { centre, shape, unit_metres: unit, options, candidates }
     }
 
@@ -165,7 +170,12 @@ impl Search {
     }
 
     fn is_slow(&self, set: &SortedSet) -> bool {
-        is_slow_to_visit(set, self.count_candidates(), set.len())
+        let candidates = self.count_candidates();
+        let edges = match &self.shape {
+            Shape::Polygon(polygon) => candidates.saturating_mul(polygon.vertex_count()),
+            _ => 0,
+        };
+        edges > QUICK_EDGES || is_slow_to_visit(set, candidates, set.len())
     }
 
     /// Estimates the memory of the hits, and of the result that is made of them.

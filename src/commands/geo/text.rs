@@ -6,6 +6,7 @@ use arrayvec::ArrayString;
 
 use super::earth::{Point, Shape};
 use super::geohash;
+use super::polygon::Polygon;
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::number::parse_double;
 
@@ -47,6 +48,16 @@ pub fn parse_box(args: Args) -> Result<(Shape, f64)> {
     }
     let unit = parse_unit(args, 2)?;
     Ok((Shape::Box { half_width: width * unit / 2.0, half_height: height * unit / 2.0 }, unit))
+}
+
+/// Parses `count <longitude latitude>...`.
+pub fn parse_polygon(args: Args) -> Result<Polygon> {
+    let count = args.integer(0).map_err(|_| Error::new("invalid number of vertices"))?;
+    if !(3..=(args.len() as i64 - 1) / 2).contains(&count) {
+        return Err(Error::new("GEOSEARCH BYPOLYGON must have at least 3 vertices"));
+    }
+    let vertices = (0..count as usize).map(|number| parse_point(args.from(1 + 2 * number)));
+    Ok(Polygon::new(vertices.collect::<Result<_>>()?))
 }
 
 /// Writes a longitude and a latitude, each with 17 decimals and no trailing zeros.

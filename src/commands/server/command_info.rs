@@ -122,7 +122,9 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         FindKeys::Range { last, step, limit } => {
             ("range", &[("lastkey", last), ("keystep", step as i32), ("limit", limit as i32)])
         }
-        FindKeys::Counted => ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        FindKeys::Counted { step } => {
+            ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as i32)])
+        }
         FindKeys::Unknown => ("unknown", &[]),
     };
     write_step(reply, "find_keys", kind, None, numbers);

@@ -15,8 +15,10 @@ pub fn commands() -> Vec<Command> {
     };
     let storing =
         |name, handler: SlotHandler| storing(name, -4, handler).counted_keys(2, "RO access");
-    let listed = "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]";
-    let stored = "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]";
+    let listed =
+        "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]";
+    let stored =
+        "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX | COUNT>]";
     vec![
         reading("zunion", |ctx, args| reply_with_result(ctx, args, Operator::Union))
             .doc(listed, "Returns the members that are in any of the sets."),
@@ -41,8 +43,8 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-/// ZUNION numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]
-/// ZINTER numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]
+/// ZUNION numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]
+/// ZINTER numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]
 /// ZDIFF numkeys key... [WITHSCORES]
 fn reply_with_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
     let operation = SortedSetOperation::parse(ctx, args, operator, Output::Members)?;
@@ -65,8 +67,8 @@ fn zintercard(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-/// ZUNIONSTORE destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]
-/// ZINTERSTORE destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]
+/// ZUNIONSTORE destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX | COUNT>]
+/// ZINTERSTORE destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX | COUNT>]
 /// ZDIFFSTORE destination numkeys key...
 fn store_result(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> Result {
     let operation = SortedSetOperation::parse(ctx, args, operator, Output::Store)?;
@@ -75,7 +77,9 @@ fn store_result(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static s
     }
     store(ctx, &args[1], operation.result(), event);
     if ctx.db.is_propagating()
-        && (operation.has_non_decimal_weight || operation.may_differ_on_replica())
+        && (operation.counts
+            || operation.has_non_decimal_weight
+            || operation.may_differ_on_replica())
     {
         propagate_value(ctx.db, &args[1]);
     }
@@ -93,8 +97,10 @@ enum Output {
 /// A function that combines a member's score so far with its score in one more input.
 type Aggregate = fn(f64, f64) -> f64;
 
+const SUM: Aggregate = |total, score| zero_if_nan(total + score);
 const AGGREGATES: &[(&str, Aggregate)] = &[
-    ("SUM", |total, score| zero_if_nan(total + score)),
+    ("SUM", SUM),
+    ("COUNT", SUM),
     ("MIN", |least, score| if score < least { score } else { least }),
     ("MAX", |most, score| if score > most { score } else { most }),
 ];
@@ -111,6 +117,8 @@ struct SortedSetOperation {
     /// Redis.
     sources: Vec<Operand>,
     aggregate: Aggregate,
+    /// Whether every score is taken as 1, for AGGREGATE COUNT, which only Redis 8.8 has.
+    counts: bool,
     /// Whether a weight is spelled in a way that newer versions of Redis and Valkey refuse.
     has_non_decimal_weight: bool,
     with_scores: bool,
@@ -136,7 +144,8 @@ impl SortedSetOperation {
         let mut operation = SortedSetOperation {
             operator,
             sources: Operand::read_all(ctx.db, rest.from(1).iter().take(count), true)?,
-            aggregate: AGGREGATES[0].1,
+            aggregate: SUM,
+            counts: false,
             has_non_decimal_weight: false,
             with_scores: false,
             limit: usize::MAX,
@@ -166,6 +175,7 @@ impl SortedSetOperation {
             Ok(1 + self.sources.len())
         } else if combines_scores && options.is(0, "AGGREGATE") {
             self.aggregate = options.choice(1, AGGREGATES)?;
+            self.counts = options.is(1, "COUNT");
             Ok(2)
         } else if output == Output::Members && options.is(0, "WITHSCORES") {
             self.with_scores = true;
@@ -210,21 +220,25 @@ impl SortedSetOperation {
     }
 
     fn union(&self) -> SortedSet {
-        let members = self.sources.iter().flat_map(weighted_members);
+        let members = self.sources.iter().flat_map(|source| self.weighted_members(source));
         SortedSet::from_merged(members, self.aggregate)
     }
 
     fn intersection(&self) -> impl Iterator<Item = Scored<'_>> {
-        weighted_members(&self.sources[0]).filter_map(|(name, score)| {
+        self.weighted_members(&self.sources[0]).filter_map(|(name, score)| {
             let bytes = name.bytes();
             let score = self.sources[1..].iter().try_fold(score, |total, other| {
-                Some((self.aggregate)(total, other.weight * other.score(&bytes)?))
+                Some((self.aggregate)(total, self.weighted(other, other.score(&bytes)?)))
             })?;
             Some((name, score))
         })
     }
-}
 
-fn weighted_members(source: &Operand) -> impl Iterator<Item = Scored<'_>> {
-    source.members().map(|(name, score)| (name, zero_if_nan(source.weight * score)))
+    fn weighted_members<'a>(&'a self, source: &'a Operand) -> impl Iterator<Item = Scored<'a>> {
+        source.members().map(|(name, score)| (name, zero_if_nan(self.weighted(source, score))))
+    }
+
+    fn weighted(&self, source: &Operand, score: f64) -> f64 {
+        if self.counts { source.weight } else { source.weight * score }
+    }
 }

@@ -35,7 +35,7 @@ pub fn commands() -> Vec<Command> {
             .tips(varying)
             .doc("key [count [WITHSCORES]]", "Returns members at random."),
         reading("zscan", -3, zscan).tips(varying).doc(
-            "key cursor [MATCH pattern] [COUNT count]",
+            "key cursor [MATCH pattern] [COUNT count] [NOSCORES]",
             "Lists members and scores, some at a time.",
         ),
     ]
@@ -109,7 +109,7 @@ fn zrandmember(ctx: &mut Ctx, args: Args) -> Result {
     sample::<SortedSet>(ctx, args, Some("WITHSCORES"))
 }
 
-/// ZSCAN key cursor [MATCH pattern] [COUNT count]
+/// ZSCAN key cursor [MATCH pattern] [COUNT count] [NOSCORES]
 fn zscan(ctx: &mut Ctx, args: Args) -> Result {
     scan_collection(ctx, args, |set: &SortedSet, cursor, count, visit| {
         // Only in ZSCAN, Redis formats the scores of a set that is not a listpack with 17 digits.

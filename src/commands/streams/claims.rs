@@ -3,9 +3,9 @@
 use super::replies::{write_entries, write_ids};
 use super::{ConsumerNames, PENDING_ENTRY_BYTES, SLOW_ENTRIES, groups, ids, propagate};
 use crate::dispatch::Ctx;
-use crate::resp::{Args, Error, Parse, Result, shown};
+use crate::resp::{Args, Error, Parse, Result, cmd, shown};
 use crate::util::time::UnixMillis;
-use crate::value::stream::{ConsumerKey, Group, Log, StreamId};
+use crate::value::stream::{ConsumerKey, Group, Log, Pending, StreamId};
 
 /// The number of pending entries that XAUTOCLAIM examines for each one that COUNT lets it claim.
 const ATTEMPTS_PER_CLAIM: usize = 10;
@@ -153,9 +153,7 @@ impl Claim {
             return;
         }
         let old_deliveries = match group.pending().get(&id) {
-            Some(pending)
-                if self.now.0.saturating_sub(pending.delivered_at.0) >= self.min_idle_millis =>
-            {
+            Some(pending) if pending.has_been_idle(self.min_idle_millis, self.now) => {
                 pending.deliveries
             }
             None if self.force => 1,
@@ -164,7 +162,7 @@ impl Claim {
         let deliveries = match self.deliveries {
             Some(retry_count) => retry_count,
             None if self.just_id => old_deliveries,
-            None => old_deliveries.wrapping_add(1),
+            None => Pending::one_more(old_deliveries),
         };
         group.assign(id, consumer, self.delivered_at, deliveries);
         group.consumer_mut(consumer).active_at = Some(self.now);
@@ -173,7 +171,7 @@ impl Claim {
 
     fn propagate(&self, ctx: &mut Ctx, names: ConsumerNames) {
         propagate::claims(ctx.db, names, |_| self.claimed.clone());
-        propagate::acknowledged(ctx.db, names, &self.deleted);
+        propagate::in_batches(ctx.db, &cmd!["XACK", names.key, names.group], &self.deleted);
     }
 
     fn write_claimed(self, ctx: &mut Ctx, key: &[u8]) -> Result {

@@ -1,10 +1,12 @@
-//! The commands that add, trim, delete and list a stream's entries.
+//! The commands that add, trim and list a stream's entries.
 
+use super::deletion::{References, exact_trim};
+use super::idempotency::OriginOption;
 use super::replies::EntryRange;
-use super::{SLOW_ENTRIES, ids};
-use crate::dispatch::{Ctx, Path};
+use super::{ids, trim};
+use crate::dispatch::Ctx;
 use crate::resp::{Arg, Args, Error, Parse, Result, cmd};
-use crate::store::{Event, EventClass, SlotGuard};
+use crate::store::{Event, EventClass};
 use crate::util::time::UnixMillis;
 use crate::value::stream::{Log, Stream, StreamId, Threshold, Trim};
 
@@ -13,10 +15,10 @@ const XTRIM: Event = EventClass::STREAM.event("xtrim");
 /// bits.
 const MAX_ENTRY_BYTES: usize = 1 << 30;
 
-/// XADD key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id>
-///   <field value>...
+/// XADD key [NOMKSTREAM] [KEEPREF | DELREF | ACKED] [IDMPAUTO producer | IDMP producer iid]
+///   [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> <field value>...
 pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
-    let AddOrTrimOptions { trim, may_create, id, id_at } =
+    let AddOrTrimOptions { trim, references, origin, may_create, id, id_at } =
         AddOrTrimOptions::parse(ctx, args, true)?;
     let key = &args[1];
     let fields = args.from(id_at + 1);
@@ -34,77 +36,63 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     if entry_bytes > MAX_ENTRY_BYTES {
         return Err(Error::new("Elements are too large to be stored"));
     }
+    let origin = origin.map(|origin| origin.resolve(fields));
+    if let Some(origin) = &origin
+        && origin.reply_if_duplicate(ctx, key, id == NewId::Next)?
+    {
+        return Ok(());
+    }
     let now = ctx.db.now();
-    let (id, trimmed) = ctx.db.edit(key, |stream: &mut Stream| {
-        if let Err(slow) = check_trim(ctx.path, stream.log(), trim) {
+    let (id, removed) = ctx.db.edit(key, |stream: &mut Stream| {
+        if let Err(slow) = trim::check(ctx.path, stream, trim, references) {
             return (Err(slow), None);
         }
         let added = id.after(stream.log().last_id, now).map(|id| {
-            let log = stream.log_mut();
-            log.append(id, fields.iter(), ctx.settings.stream_limits());
-            (id, trim.map_or(0, |trim| log.trim(trim)))
+            stream.log_mut().append(id, fields.iter(), ctx.settings.stream_limits());
+            (id, trim::apply(stream, trim, references))
         });
         let event = EventClass::STREAM.event("xadd").when(added.is_ok());
         (added, event)
     })??;
-    if trimmed > 0 {
+    if removed.count() > 0 {
         ctx.db.notify(key, XTRIM);
     }
+    // Redis records only an entry that the stream still has, so the trim must follow the record.
+    let trims_in_same_command = references == References::Keep && origin.is_none();
     ctx.db.propagate_each(|db, emit| {
         let mut command = Vec::with_capacity(args.len() + 2);
         command.extend(cmd!["XADD", key]);
-        if trimmed > 0 {
+        if trims_in_same_command && removed.count() > 0 {
             command.extend(exact_trim(db, key));
         }
         command.push(id.into());
         command.extend((0..fields.len()).map(|at| Arg::from(fields.paged(at))));
         emit(&command);
     });
+    if let Some(origin) = &origin {
+        origin.record(ctx, key, id)?;
+    }
+    if !trims_in_same_command {
+        removed.propagate(ctx.db, key);
+    }
     ctx.reply.bulk(id.text());
     Ok(())
 }
 
-/// XTRIM key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]
+/// XTRIM key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]
 pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
-    let trim = AddOrTrimOptions::parse(ctx, args, false)?.trim;
-    let trimmed = ctx.db.edit(&args[1], |stream: &mut Stream| {
-        if let Err(slow) = check_trim(ctx.path, stream.log(), trim) {
+    let AddOrTrimOptions { trim, references, .. } = AddOrTrimOptions::parse(ctx, args, false)?;
+    let removed = ctx.db.edit(&args[1], |stream: &mut Stream| {
+        if let Err(slow) = trim::check(ctx.path, stream, trim, references) {
             return (Err(slow), None);
         }
-        let trimmed = trim.map_or(0, |trim| stream.log_mut().trim(trim));
-        (Ok(trimmed), XTRIM.when(trimmed > 0))
+        let removed = trim::apply(stream, trim, references);
+        let event = XTRIM.when(removed.count() > 0);
+        (Ok(removed), event)
     })??;
-    ctx.db.propagate_each(|db, emit| {
-        emit(&[cmd!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
-    });
-    ctx.reply.integer(trimmed);
+    removed.propagate(ctx.db, &args[1]);
+    ctx.reply.integer(removed.count());
     Ok(())
-}
-
-/// Asks for the slow path if a trim needs it. Whole nodes are dropped at once, so it is the number
-/// of nodes that decides.
-fn check_trim(path: Path, log: &Log, trim: Option<Trim>) -> Result {
-    let Some(trim) = trim else { return Ok(()) };
-    if log.nodes().len() <= SLOW_ENTRIES {
-        return Ok(());
-    }
-    let nodes = match trim.threshold {
-        Threshold::MaxLen(max) => {
-            let entries_per_node = (log.len() / log.nodes().len()).max(1);
-            log.len().saturating_sub(max) / entries_per_node
-        }
-        Threshold::MinId(min) => {
-            log.nodes().range(StreamId::ZERO..=min).take(SLOW_ENTRIES + 1).count()
-        }
-    };
-    if nodes > SLOW_ENTRIES { path.slow_write(0) } else { Ok(()) }
-}
-
-/// Returns the MAXLEN option to propagate for a trim. It gives the stream's present length, so that
-/// a replica removes the same entries however they are packed into its nodes.
-fn exact_trim(db: &SlotGuard, key: &[u8]) -> [Arg<'static>; 2] {
-    let stream: &Stream = db.peek_as(key).ok().flatten().expect("just changed");
-    cmd!["MAXLEN", stream.log().len()]
 }
 
 /// The ID argument of XADD.
@@ -147,22 +135,26 @@ impl NewId {
 }
 
 /// The arguments that follow the key in XTRIM, or in XADD up to and including the ID.
-struct AddOrTrimOptions {
+struct AddOrTrimOptions<'a> {
     trim: Option<Trim>,
+    references: References,
+    origin: Option<OriginOption<'a>>,
     may_create: bool,
     id: NewId,
     /// The position of the ID.
     id_at: usize,
 }
 
-impl AddOrTrimOptions {
-    fn parse(ctx: &Ctx, args: Args, is_xadd: bool) -> Result<AddOrTrimOptions> {
+impl<'a> AddOrTrimOptions<'a> {
+    fn parse(ctx: &Ctx, args: Args<'a>, is_xadd: bool) -> Result<AddOrTrimOptions<'a>> {
         let settings = ctx.settings;
         let syntax = |detail| Err(Error::new(format!("syntax error, {detail}")));
         let amount = |at, error| usize::try_from(args.integer(at)?).map_err(|_| Error::new(error));
         let mut threshold = None;
         let mut is_approximate = false;
         let mut limit = None;
+        let mut references = None;
+        let mut origin = None;
         let mut may_create = true;
         let mut id = NewId::Next;
         let mut at = 2;
@@ -186,12 +178,24 @@ impl AddOrTrimOptions {
             } else if has_value && args.is(at, "LIMIT") {
                 at += 1;
                 limit = Some(amount(at, "The LIMIT argument must be >= 0.")?);
+            } else if let (None, Ok(given)) = (references, args.choice(at, References::OPTIONS)) {
+                references = Some(given);
             } else if !is_xadd {
                 return Err(Error::Syntax);
             } else if args.is(at, "NOMKSTREAM") {
                 may_create = false;
+            } else if let Some(given) = OriginOption::at_start_of(args.from(at)) {
+                if origin.replace(given).is_some() {
+                    return syntax("IDMP/IDMPAUTO specified multiple times");
+                }
+                given.check()?;
+                at += given.value_count();
             } else {
                 id = NewId::parse(&args[at])?;
+                // A Redis primary leaves the option in, and gives the ID that it has generated.
+                if origin.is_some() && id != NewId::Next && !ctx.db.is_replaying() {
+                    return syntax("IDMP/IDMPAUTO can be used only with auto-generated IDs");
+                }
                 break;
             }
             at += 1;
@@ -215,22 +219,9 @@ impl AddOrTrimOptions {
         };
         let approximate = is_approximate.then_some(limit);
         let trim = threshold.map(|threshold| Trim { threshold, approximate });
-        Ok(AddOrTrimOptions { trim, may_create, id, id_at: at })
+        let references = references.unwrap_or(References::Keep);
+        Ok(AddOrTrimOptions { trim, references, origin, may_create, id, id_at: at })
     }
-}
-
-/// XDEL key id...
-pub fn xdel(ctx: &mut Ctx, args: Args) -> Result {
-    let mut deleted = 0;
-    if ctx.db.peek_as::<Stream>(&args[1])?.is_some() {
-        let ids = ids::all_exact(args.from(2))?;
-        ctx.db.edit(&args[1], |stream: &mut Stream| {
-            deleted = ids.filter(|&id| stream.log_mut().delete(id)).count();
-            ((), EventClass::STREAM.event("xdel").when(deleted > 0))
-        })?;
-    }
-    ctx.reply.integer(deleted);
-    Ok(())
 }
 
 /// XSETID key id [ENTRIESADDED count] [MAXDELETEDID id]

@@ -11,7 +11,7 @@ use crate::value::stream::{ConsumerKey, Group, Log, Stream, StreamId};
 
 const NEW_CONSUMER: Event = EventClass::STREAM.event("xgroup-createconsumer").quiet();
 /// The event for a read, claim or acknowledgement, of which Redis sends no notification.
-const GROUP_UPDATE: Event = Event::UNANNOUNCED.quiet();
+pub const GROUP_UPDATE: Event = Event::UNANNOUNCED.quiet();
 
 /// Returns a group of the stream at `key`, or a NOGROUP error that ends in `error_suffix`.
 pub fn find<'a>(
@@ -64,7 +64,7 @@ pub fn as_consumer<R>(
 }
 
 /// Runs `change` on a group that exists, through the store's write API.
-fn edit<R>(
+pub fn edit<R>(
     db: &mut SlotGuard,
     key: &[u8],
     name: &[u8],

@@ -15,6 +15,11 @@ pub fn all_exact(args: Args<'_>) -> Result<impl Iterator<Item = StreamId>> {
     Ok(args.iter().flat_map(exact))
 }
 
+/// Parses the first `count` arguments as IDs.
+pub fn first_exact(args: Args<'_>, count: usize) -> Result<Vec<StreamId>> {
+    args.iter().take(count).map(exact).collect()
+}
+
 /// Parses an ID, or `-` or `+` for the least or the greatest one.
 pub fn exact_or_extreme(text: &[u8], default_sequence: u64) -> Result<StreamId> {
     match text {

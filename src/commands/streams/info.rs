@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::replies::{EntryRange, PendingRange, write_entry};
-use super::{groups, ids};
+use super::{SLOW_ENTRIES, groups, idempotency, ids};
 use crate::commands::common::large_replies::write_whole;
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::time::UnixMillis;
-use crate::value::stream::{Consumer, Group, Log, Stream, StreamId};
+use crate::value::stream::{Consumer, Group, Idempotency, Log, Stream, StreamId};
 
 /// XPENDING key group [[IDLE milliseconds] start end count [consumer]]
 pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
@@ -25,25 +25,24 @@ pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     let ids = ids::range(&rest[0], &rest[1])?;
     let group = groups::find(ctx.db, &args[1], &args[2], "")?.clone();
     let now = ctx.db.now();
-    let delivered_by = now.0.checked_sub(min_idle.max(0) as u64).map(UnixMillis);
     let consumer = rest.get(3).map(|name| group.consumers().get(name).cloned());
     let is_unknown_consumer = matches!(consumer, Some(None));
-    // Without a `delivered_by`, the idle time reaches back before 1970.
-    if is_unknown_consumer || delivered_by.is_none() {
+    if is_unknown_consumer {
         ctx.reply.array(0);
         return Ok(());
     }
     let consumer = consumer.flatten();
-    let delivered_by = if min_idle > 0 { delivered_by } else { None };
-    let range = PendingRange { group, consumer, ids, delivered_by, limit };
+    let min_idle = if min_idle > 0 { Some((min_idle as u64, now)) } else { None };
+    let range = PendingRange { group, consumer, ids, min_idle, limit };
     if range.is_slow_to_count() {
         ctx.path.slow_read(0)?;
     }
     range.write(ctx.reply, move |reply, id, pending| {
         reply.array(4);
         reply.bulk(id.text());
-        reply.bulk(&pending.consumer);
-        reply.integer((now - pending.delivered_at).as_millis());
+        reply.bulk(pending.consumer());
+        let idle_millis = (now - pending.delivered_at).as_millis() as i64;
+        reply.integer(if pending.is_nacked() { -1 } else { idle_millis });
         reply.integer(pending.deliveries as i64);
     });
     Ok(())
@@ -57,9 +56,9 @@ fn write_summary(reply: &mut Reply, group: &Group) {
     reply.bulk_or_null(pending.first().map(|(id, _)| id.text()));
     reply.bulk_or_null(pending.last().map(|(id, _)| id.text()));
     let owners = group.consumers().iter().filter(|(_, consumer)| consumer.pending_ids().len() > 0);
-    match owners.clone().count() {
+    match pending.len() {
         0 => reply.null_array(),
-        count => reply.array(count),
+        _ => reply.array(owners.clone().count()),
     }
     for (name, consumer) in owners {
         reply.bulks([name, itoa::Buffer::new().format(consumer.pending_ids().len()).as_bytes()]);
@@ -107,13 +106,22 @@ fn write_groups(reply: &mut Reply, stream: &Stream) {
 pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.read_as::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
     let limit = parse_full_limit(args.from(3))?;
-    write_whole(ctx.reply, ctx.path, |reply| write_stream(reply, stream, limit))
+    // The expired records must not be counted, so they are removed from a view.
+    let unused = || Idempotency::new(idempotency::limits_of(stream, ctx.settings));
+    let mut records = stream.idempotency().cloned().unwrap_or_else(unused);
+    let now = ctx.db.now();
+    records.expire(now, SLOW_ENTRIES);
+    if records.earliest_deadline().is_some_and(|deadline| deadline <= now) {
+        ctx.path.slow_read(0)?;
+        records.expire(now, usize::MAX);
+    }
+    write_whole(ctx.reply, ctx.path, |reply| write_stream(reply, stream, &records, limit))
 }
 
 /// Writes the reply to XINFO STREAM, in the FULL form if there is a `limit` for its lists.
-fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
+fn write_stream(reply: &mut Reply, stream: &Stream, records: &Idempotency, limit: Option<usize>) {
     let log = stream.log();
-    reply.map(if limit.is_some() { 9 } else { 10 });
+    reply.map(if limit.is_some() { 15 } else { 16 });
     field(reply, "length").integer(log.len());
     // Redis finds its nodes through a radix tree. The nearest thing here is a directory of chunks.
     field(reply, "radix-tree-keys").integer(log.nodes().len());
@@ -122,6 +130,12 @@ fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
     field(reply, "max-deleted-entry-id").bulk(log.max_deleted_id.text());
     field(reply, "entries-added").integer(log.entries_added as i64);
     field(reply, "recorded-first-entry-id").bulk(log.first_id().text());
+    field(reply, "idmp-duration").integer(records.limits().seconds);
+    field(reply, "idmp-maxsize").integer(records.limits().max_size);
+    field(reply, "pids-tracked").integer(records.producers().len());
+    field(reply, "iids-tracked").integer(records.len());
+    field(reply, "iids-added").integer(records.added as i64);
+    field(reply, "iids-duplicates").integer(records.duplicates as i64);
     if let Some(limit) = limit {
         EntryRange::forward(StreamId::ALL, limit).write(field(reply, "entries"), stream);
         field(reply, "groups").array(stream.groups().len());
@@ -158,10 +172,11 @@ fn parse_full_limit(options: Args) -> Result<Option<usize>> {
 }
 
 fn write_full_group(reply: &mut Reply, name: &[u8], group: &Arc<Group>, log: &Log, limit: usize) {
-    reply.map(7);
+    reply.map(8);
     field(reply, "name").bulk(name);
     write_progress(reply, group, log);
     field(reply, "pel-count").integer(group.pending().len());
+    field(reply, "nacked-count").integer(group.nacked_count());
     write_pending(field(reply, "pending"), group, None, limit);
     field(reply, "consumers").array(group.consumers().len());
     for (name, consumer) in group.consumers().iter() {
@@ -183,12 +198,12 @@ fn write_pending(
 ) {
     let group = group.clone();
     let with_consumer = consumer.is_none();
-    let range = PendingRange { group, consumer, ids: StreamId::ALL, delivered_by: None, limit };
+    let range = PendingRange { group, consumer, ids: StreamId::ALL, min_idle: None, limit };
     range.write(reply, move |reply, id, pending| {
         reply.array(3 + usize::from(with_consumer));
         reply.bulk(id.text());
         if with_consumer {
-            reply.bulk(&pending.consumer);
+            reply.bulk(pending.consumer());
         }
         reply.integer(pending.delivered_at.0 as i64);
         reply.integer(pending.deliveries as i64);

@@ -1,13 +1,18 @@
 //! The stream commands.
 
 mod claims;
+mod deletion;
 mod entries;
 mod groups;
+mod idempotency;
 mod ids;
 mod info;
+mod nack;
 mod propagate;
 mod read;
+mod read_claiming;
 mod replies;
+mod trim;
 
 use crate::dispatch::{Command, SlotHandler};
 use crate::resp::{BeginSearch, FindKeys, Flags, Group, KeySpec};
@@ -69,15 +74,34 @@ pub fn commands() -> Vec<Command> {
         // XADD is `ORDERED`: if it overtook a blocking XREAD from `$` that was sent first, that
         // reader would miss the entry for good.
         keyed("xadd", -5, entries::xadd, grow | fast | Flags::ORDERED, "RW update").tips(varying).doc(
-            "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] id <field value>...",
+            "key [NOMKSTREAM] [KEEPREF | DELREF | ACKED] [IDMPAUTO producer | IDMP producer iid] \
+             [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] id <field value>...",
             "Appends an entry, with the next ID if that is *, and may trim the stream.",
         ),
         keyed("xtrim", -4, entries::xtrim, write, "RW delete").tips(varying).doc(
-            "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]",
+            "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]",
             "Deletes the oldest entries.",
         ),
-        keyed("xdel", -3, entries::xdel, write | fast, "RW delete")
+        keyed("xdel", -3, deletion::xdel, write | fast, "RW delete")
             .doc("key id...", "Deletes entries."),
+        keyed("xdelex", -5, deletion::xdelex, write | fast, "RW delete").doc(
+            "key [KEEPREF | DELREF | ACKED] IDS numids id...",
+            "Deletes entries, with a choice of what becomes of those that groups still need.",
+        ),
+        keyed("xackdel", -6, deletion::xackdel, write | fast, "RW update delete").doc(
+            "key group [KEEPREF | DELREF | ACKED] IDS numids id...",
+            "Acknowledges pending entries and deletes them.",
+        ),
+        keyed("xnack", -7, nack::xnack, write | fast, "RW update").doc(
+            "key group <SILENT | FAIL | FATAL> IDS numids id... [RETRYCOUNT count] [FORCE]",
+            "Releases pending entries, so that any consumer can claim them at once.",
+        ),
+        keyed("xcfgset", -2, idempotency::xcfgset, write | fast, "RW update").doc(
+            "key [IDMP-DURATION seconds] [IDMP-MAXSIZE count]",
+            "Sets for how long a stream remembers idempotent XADDs, and how many.",
+        ),
+        keyed("xidmprecord", 5, idempotency::xidmprecord, grow | fast, "RW update")
+            .doc("key producer iid id", "Records that an idempotent XADD has added an entry."),
         keyed("xsetid", -3, entries::xsetid, grow | fast, "RW update").doc(
             "key id [ENTRIESADDED count] [MAXDELETEDID id]",
             "Sets what a stream remembers of its past.",
@@ -92,7 +116,8 @@ pub fn commands() -> Vec<Command> {
             "Returns the entries after an ID in each stream, and may wait for some.",
         ),
         reading("xreadgroup", -7, read::xreadgroup, write, 4).doc(
-            "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key... id...",
+            "GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK] \
+             STREAMS key... id...",
             "Gives a consumer new entries if the ID is >, and else its pending ones again.",
         ),
         keyed("xack", -4, groups::xack, write | fast, "RW update")

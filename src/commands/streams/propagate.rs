@@ -61,13 +61,12 @@ pub fn claims(db: &mut SlotGuard, names: ConsumerNames, ids: impl FnOnce(&Log) -
     });
 }
 
-/// Propagates XACK for entries that are no longer pending.
-pub fn acknowledged(db: &mut SlotGuard, names: ConsumerNames, ids: &[StreamId]) {
-    let ConsumerNames { key, group, .. } = names;
+/// Propagates commands that are made of `start` and then some of `ids`, as XACK and XDEL are.
+pub fn in_batches(db: &mut SlotGuard, start: &[Arg], ids: &[StreamId]) {
     db.propagate_each(|_, emit| {
         for batch in ids.chunks(ELEMENTS_PER_COMMAND) {
             let ids = batch.iter().copied().map(Arg::from);
-            emit(&cmd!["XACK", key, group].into_iter().chain(ids).collect::<Vec<_>>());
+            emit(&start.iter().cloned().chain(ids).collect::<Vec<_>>());
         }
     });
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::read_claiming::ClaimingRead;
 use super::replies::{EntryRange, write_entries};
 use super::{ConsumerNames, PENDING_ENTRY_BYTES, SLOW_ENTRIES, groups, ids, propagate};
 use crate::clients::BlockSpec;
@@ -11,7 +12,7 @@ use crate::resp::{Args, Error, OwnedArgs, Parse, Protocol, Result};
 use crate::store::SlotGuard;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-use crate::value::stream::{Group, Log, Stream, StreamId};
+use crate::value::stream::{Group, Log, Pending, Stream, StreamId};
 
 /// The ID that stands for `>`, which asks for entries that the group has not yet delivered.
 const NEW_ENTRIES: StreamId = StreamId::MAX;
@@ -19,7 +20,8 @@ const NEW_ENTRIES: StreamId = StreamId::MAX;
 /// Returns the positions of the keys, which follow the options and STREAMS.
 pub fn key_positions(args: Args) -> Vec<usize> {
     // The number of arguments that each option takes up, or 0 for the end of the options.
-    let widths = [("STREAMS", 0), ("NOACK", 1), ("COUNT", 2), ("BLOCK", 2), ("GROUP", 3)];
+    let widths =
+        [("STREAMS", 0), ("NOACK", 1), ("COUNT", 2), ("BLOCK", 2), ("CLAIM", 2), ("GROUP", 3)];
     let mut at = 1;
     loop {
         match args.choice(at, &widths) {
@@ -50,7 +52,7 @@ pub fn xread(ctx: &mut Ctx, args: Args) -> Result {
         Ok(range.write(ctx.reply, stream) > 0)
     })?;
     if let Some(block) = &mut block
-        && read.streams().any(|(_, id)| id == b"$")
+        && read.streams().any(|(_, id)| matches!(id, b"$" | b"+"))
     {
         block.rewritten = Some(read.with_resolved_ids(ctx.db)?);
     }
@@ -58,10 +60,15 @@ pub fn xread(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-/// Parses an ID of XREAD, after which entries are returned. `$` is the stream's last ID.
+/// Parses an ID of XREAD, after which entries are returned. `$` is the stream's last ID, and `+`
+/// is the one before that of its last entry.
 fn last_seen(stream: Option<&Stream>, id: &[u8]) -> Result<StreamId> {
     match id {
         b"$" => Ok(stream.map_or(StreamId::ZERO, |stream| stream.log().last_id)),
+        b"+" => match stream.and_then(|stream| stream.log().range(StreamId::ALL).next_back()) {
+            Some(last) => Ok(last.id.previous().unwrap_or(StreamId::ZERO)),
+            None => last_seen(stream, b"$"),
+        },
         b">" => Err(Error::new(
             "The > ID can be specified only when calling XREADGROUP using the GROUP <group> \
              <consumer> option.",
@@ -70,11 +77,13 @@ fn last_seen(stream: Option<&Stream>, id: &[u8]) -> Result<StreamId> {
     }
 }
 
-/// XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key... id...
+/// XREADGROUP GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK]
+///   STREAMS key... id...
 pub fn xreadgroup(ctx: &mut Ctx, args: Args) -> Result {
     let read = ReadRequest::parse(ctx, args, true)?;
     let (group, consumer) =
         read.group_and_consumer.ok_or(Error::new("Missing GROUP option for XREADGROUP"))?;
+    let now = ctx.db.now();
     let mut deliveries = 0;
     for (key, id) in read.streams() {
         let found = groups::find(ctx.db, key, group, " in XREADGROUP with GROUP option")?;
@@ -83,15 +92,22 @@ pub fn xreadgroup(ctx: &mut Ctx, args: Args) -> Result {
             let log = ctx.db.peek_as::<Stream>(key)?.expect("it has the group").log();
             deliveries += max_deliveries(log, found, consumer, is_new).min(read.limit);
         }
+        if let Some(claiming) = read.claiming
+            && is_new
+        {
+            let log = ctx.db.peek_as::<Stream>(key)?.expect("it has the group").log();
+            deliveries += claiming.max_examined(found, log, now);
+        }
     }
     if deliveries > SLOW_ENTRIES {
         ctx.path.slow_write(deliveries * PENDING_ENTRY_BYTES)?;
     }
     ctx.block = read.serve(ctx, |ctx, key, id| {
         let names = ConsumerNames { key, group, consumer };
-        match last_seen_in_group(id)? {
-            NEW_ENTRIES => deliver_new(ctx, names, &read),
-            id => {
+        match (last_seen_in_group(id)?, read.claiming) {
+            (NEW_ENTRIES, None) => deliver_new(ctx, names, &read),
+            (NEW_ENTRIES, Some(claiming)) => claiming.deliver(ctx, names),
+            (id, _) => {
                 // A stream whose history is asked for is in the reply even if that is empty.
                 deliver_pending(ctx, names, id, read.limit)?;
                 Ok(true)
@@ -100,6 +116,13 @@ pub fn xreadgroup(ctx: &mut Ctx, args: Args) -> Result {
     })?;
     if let Some(block) = &mut ctx.block {
         block.on_any_change = true;
+        if let Some(claiming) = read.claiming {
+            let streams =
+                read.streams().filter_map(|(key, _)| ctx.db.peek_as::<Stream>(key).ok()?);
+            let groups = streams.filter_map(|stream| stream.group(group));
+            let chances = groups.map(|group| claiming.next_chance(group, now));
+            block.retry_after = chances.min().unwrap_or(UnixMillis::NEVER);
+        }
     }
     Ok(())
 }
@@ -120,11 +143,14 @@ fn max_deliveries(log: &Log, group: &Group, consumer: &[u8], is_new: bool) -> us
 fn last_seen_in_group(id: &[u8]) -> Result<StreamId> {
     match id {
         b">" => Ok(NEW_ENTRIES),
-        b"$" => Err(Error::new(
-            "The $ ID is meaningless in the context of XREADGROUP: you want to read the history of \
-             this consumer by specifying a proper ID, or use the > ID to get new messages. The $ ID \
-             would just return an empty result set.",
-        )),
+        [symbol @ (b'$' | b'+')] => {
+            let symbol = char::from(*symbol);
+            Err(Error::new(format!(
+                "The {symbol} ID is meaningless in the context of XREADGROUP: you want to read the \
+                 history of this consumer by specifying a proper ID, or use the > ID to get new \
+                 messages. The {symbol} ID would just return an empty result set."
+            )))
+        }
         _ => ids::exact(id),
     }
 }
@@ -164,7 +190,7 @@ fn deliver_pending(ctx: &mut Ctx, names: ConsumerNames, after: StreamId, limit: 
         let ids: Vec<_> = pending.take(limit).map(|(id, ())| *id).collect();
         for &id in ids.iter().filter(|&&id| log.get(id).is_some()) {
             let deliveries = group.pending().get(&id).map_or(0, |entry| entry.deliveries);
-            group.assign(id, consumer, now, deliveries.wrapping_add(1));
+            group.assign(id, consumer, now, Pending::one_more(deliveries));
         }
         ids
     })?;
@@ -189,6 +215,8 @@ struct ReadRequest<'a> {
     group_and_consumer: Option<(&'a [u8], &'a [u8])>,
     /// Whether delivered entries become pending, as they do unless NOACK is given.
     awaits_ack: bool,
+    /// What to deliver for `>`, if CLAIM is given.
+    claiming: Option<ClaimingRead>,
 }
 
 impl<'a> ReadRequest<'a> {
@@ -205,6 +233,7 @@ impl<'a> ReadRequest<'a> {
         let mut deadline = None;
         let mut group_and_consumer = None;
         let mut awaits_ack = true;
+        let mut min_idle_millis = None;
         let mut at = 1;
         while !(args.is(at, "STREAMS") && at + 1 < args.len()) {
             if args.is(at, "BLOCK") {
@@ -221,6 +250,14 @@ impl<'a> ReadRequest<'a> {
                 group_and_consumer = Some((args.required(at + 1)?, args.required(at + 2)?));
                 only_in_group("GROUP")?;
                 at += 3;
+            } else if args.is(at, "CLAIM") {
+                args.required(at + 1)?;
+                only_in_group("CLAIM")?;
+                let not_integer = |_| Error::new("min-idle-time is not an integer or out of range");
+                let negative = |_| Error::new("min-idle-time must be a positive integer");
+                let millis = args.integer(at + 1).map_err(not_integer)?;
+                min_idle_millis = Some(u64::try_from(millis).map_err(negative)?);
+                at += 2;
             } else if args.is(at, "NOACK") {
                 only_in_group("NOACK")?;
                 awaits_ack = false;
@@ -230,13 +267,19 @@ impl<'a> ReadRequest<'a> {
             }
         }
         let keys = key_range(args, at + 1).ok_or_else(|| {
-            let (name, symbol) = if in_group { ("xreadgroup", '>') } else { ("xread", '$') };
+            let (name, others) =
+                if in_group { ("xreadgroup", " or '>'") } else { ("xread", ", '+', or '$'") };
             Error::new(format!(
-                "Unbalanced '{name}' list of streams: for each stream key an ID or '{symbol}' must \
+                "Unbalanced '{name}' list of streams: for each stream key an ID{others} must \
                  be specified."
             ))
         })?;
-        Ok(ReadRequest { args, keys, limit, deadline, group_and_consumer, awaits_ack })
+        let claiming = min_idle_millis.map(|min_idle_millis| ClaimingRead {
+            min_idle_millis,
+            limit,
+            awaits_ack,
+        });
+        Ok(ReadRequest { args, keys, limit, deadline, group_and_consumer, awaits_ack, claiming })
     }
 
     /// Returns each key with its ID.
@@ -277,8 +320,8 @@ impl<'a> ReadRequest<'a> {
         Ok(None)
     }
 
-    /// Returns the request with each `$` replaced by the stream's last ID. A blocked request is run
-    /// again later, and `$` must still mean the entry that is the last one now.
+    /// Returns the request with each `$` or `+` replaced by the stream's last ID. A blocked request
+    /// is run again later, and they must still mean the entry that is the last one now.
     fn with_resolved_ids(&self, db: &SlotGuard) -> Result<OwnedArgs> {
         let mut request = OwnedArgs::default();
         (0..self.keys.end).for_each(|position| request.push(self.args.paged(position)));

@@ -16,6 +16,10 @@ const PENDING_BYTES: usize = 48;
 /// Writes an entry as its ID and an array of its fields and values.
 pub fn write_entry(reply: &mut Reply, entry: &StreamEntry) {
     reply.array(2);
+    write_id_and_fields(reply, entry);
+}
+
+fn write_id_and_fields(reply: &mut Reply, entry: &StreamEntry) {
     reply.bulk(entry.id.text());
     reply.array(entry.item_count());
     entry.fields_and_values().for_each(|item| reply.bulk(item.bytes()));
@@ -111,6 +115,30 @@ pub fn write_entries(reply: &mut Reply, stream: &Stream, ids: Vec<StreamId>) {
     });
 }
 
+/// An entry that XREADGROUP with CLAIM delivers, with how it stood before that. The numbers are zero
+/// for a new entry.
+pub struct Delivery {
+    pub id: StreamId,
+    pub idle_millis: u64,
+    pub earlier_deliveries: u64,
+}
+
+/// Writes an array of entries that the stream has, each with its idle time and count of deliveries.
+pub fn write_deliveries(reply: &mut Reply, stream: &Stream, deliveries: Vec<Delivery>) {
+    reply.array(deliveries.len());
+    let bytes = entries_bytes(stream.log(), deliveries.len());
+    write_in_steps(reply, stream, bytes, 0, move |reply, stream, at, count| {
+        for delivery in deliveries[*at..].iter().take(count) {
+            reply.array(4);
+            write_id_and_fields(reply, &stream.log().get(delivery.id).expect("it was delivered"));
+            reply.integer(delivery.idle_millis);
+            reply.integer(delivery.earlier_deliveries as i64);
+        }
+        *at += count;
+        *at < deliveries.len()
+    });
+}
+
 /// A selection of up to `limit` of a group's pending entries.
 #[derive(Clone)]
 pub struct PendingRange {
@@ -118,8 +146,9 @@ pub struct PendingRange {
     /// If set, only this consumer's entries are selected.
     pub consumer: Option<Arc<Consumer>>,
     pub ids: IdRange,
-    /// If set, only the entries that were last delivered by this time are selected.
-    pub delivered_by: Option<UnixMillis>,
+    /// If set, only the entries that have been idle for so many milliseconds at that time are
+    /// selected.
+    pub min_idle: Option<(u64, UnixMillis)>,
     pub limit: usize,
 }
 
@@ -129,7 +158,7 @@ impl PendingRange {
             .consumer
             .as_ref()
             .map_or(self.group.pending().len(), |consumer| consumer.pending_ids().len());
-        candidates > SLOW_ENTRIES && (self.limit > SLOW_ENTRIES || self.delivered_by.is_some())
+        candidates > SLOW_ENTRIES && (self.limit > SLOW_ENTRIES || self.min_idle.is_some())
     }
 
     /// Writes an array, calling `write` for each entry. It counts the entries for the array's
@@ -173,6 +202,6 @@ impl PendingRange {
     }
 
     fn is_idle(&self, pending: &Pending) -> bool {
-        self.delivered_by.is_none_or(|latest| pending.delivered_at <= latest)
+        self.min_idle.is_none_or(|(millis, now)| pending.has_been_idle(millis, now))
     }
 }

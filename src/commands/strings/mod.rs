@@ -1,10 +1,13 @@
 //! The string commands.
 
+mod conditions;
 mod incr;
+mod increx;
 mod lcs;
 mod refills;
 mod set;
 
+pub use self::set::set_and_propagate;
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Error, Flags, Group, Parse, Result};
 use crate::store::{EventClass, WrongType};
@@ -61,6 +64,7 @@ pub fn commands() -> Vec<Command> {
         ),
     ];
     let others = set::commands().into_iter().chain(incr::commands()).chain(refills::commands());
+    let others = others.chain(conditions::commands()).chain([increx::command()]);
     Group::String.of(in_this_file.into_iter().chain(others))
 }
 

@@ -1,22 +1,23 @@
 //! SET and its variants, and GETEX, which shares its options.
 
+use super::conditions::Comparison;
 use super::{get, string_of};
 use crate::commands::common::ExpireFormat;
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Error, Flags, Parse, Result, cmd};
-use crate::store::{Event, EventClass, Expiry, SlotGuard};
+use crate::store::{Event, Expiry, SlotGuard};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 
-pub(super) const SET: Event = EventClass::STRING.event("set");
+pub(super) const SET: Event = Event::SET;
 
-pub fn commands() -> [Command; 8] {
+pub fn commands() -> [Command; 9] {
     let write = Flags::WRITE | Flags::DENYOOM;
     let write_one = write | Flags::IN_PLACE;
     let fast = Flags::FAST;
     [
         Command::on_slot("set", -3, set).flags(write_one).key(1, "RW access update variable_flags").doc(
-            "key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
+            "key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | IFDNE digest] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
             "Gives a key a string, whatever it held.",
         ),
         Command::on_slot("setnx", 3, msetnx)
@@ -48,18 +49,35 @@ pub fn commands() -> [Command; 8] {
             .flags(write)
             .keys(1, -1, 2, "OW insert")
             .doc("<key value>...", "Sets several keys, unless any of them exists."),
+        Command::on_slot("msetex", -4, msetex)
+            .flags(write)
+            .counted_keys_with_step(1, 2, "OW update")
+            .tips("request_policy:multi_shard response_policy:all_succeeded")
+            .doc(
+                "numkeys <key value>... [NX | XX] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
+                "Sets several keys as one step, with one deadline.",
+            ),
     ]
 }
 
-/// The options of SET or GETEX.
+/// The options of SET, MSETEX or GETEX.
 #[derive(Default)]
 struct SetOptions {
-    /// Whether the key must exist (XX) or must not (NX), if either is given.
-    must_exist: Option<bool>,
+    condition: Option<Condition>,
+    /// The position of the argument that a comparison is made with.
+    operand_at: usize,
     get: bool,
     time: Option<TimeOption>,
     /// The position of the number after EX, PX, EXAT or PXAT.
     amount_at: usize,
+}
+
+/// An option that a key must meet in order to be set.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Condition {
+    /// The key must exist (XX) or must not (NX).
+    Exists(bool),
+    Compares(Comparison),
 }
 
 /// An option that says what becomes of the key's deadline.
@@ -92,13 +110,32 @@ impl SetOptions {
                 set_unless_conflicting(&mut options.time, TimeOption::KeepOrPersist)?;
             } else if args.is(position, "GET") {
                 options.get = true;
+            } else if let Ok(must_exist) = args.choice(position, &[("NX", false), ("XX", true)]) {
+                set_unless_conflicting(&mut options.condition, Condition::Exists(must_exist))?;
             } else {
-                let must_exist = args.choice(position, &[("NX", false), ("XX", true)])?;
-                set_unless_conflicting(&mut options.must_exist, must_exist)?;
+                let comparison = args.choice(position, Comparison::OPTIONS)?;
+                position += 1;
+                if position == args.len() {
+                    return Err(Error::Syntax);
+                }
+                set_unless_conflicting(&mut options.condition, Condition::Compares(comparison))?;
+                options.operand_at = position;
             }
             position += 1;
         }
         Ok(options)
+    }
+
+    /// Returns what becomes of the deadline of a key that is set.
+    #[inline]
+    fn expiry(&self, ctx: &Ctx, args: Args) -> Result<Expiry> {
+        Ok(match self.time {
+            None => Expiry::Never,
+            Some(TimeOption::KeepOrPersist) => Expiry::Keep,
+            Some(TimeOption::Expire(format)) => {
+                Expiry::At(positive_deadline(ctx, format, args.integer(self.amount_at)?)?)
+            }
+        })
     }
 }
 
@@ -111,20 +148,20 @@ pub(super) fn positive_deadline(
     if amount > 0 { format.deadline(amount, ctx.db.now()) } else { Err(Error::ExpireTime) }
 }
 
-/// SET key value [NX | XX] [GET]
+/// SET key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | IFDNE digest] [GET]
 ///   [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]
 fn set(ctx: &mut Ctx, args: Args) -> Result {
     let key = &args[1];
     let options = SetOptions::parse(args, 3, "KEEPTTL")?;
-    let expiry = match options.time {
-        None => Expiry::Never,
-        Some(TimeOption::KeepOrPersist) => Expiry::Keep,
-        Some(TimeOption::Expire(format)) => {
-            Expiry::At(positive_deadline(ctx, format, args.integer(options.amount_at)?)?)
+    let expiry = options.expiry(ctx, args)?;
+    let allowed = match options.condition {
+        None => true,
+        Some(Condition::Exists(must_exist)) => must_exist == ctx.db.peek(key).is_some(),
+        Some(Condition::Compares(comparison)) => {
+            let string = string_of(ctx.db.peek(key))?;
+            comparison.holds(ctx.path, string, args.paged(options.operand_at))?
         }
     };
-    let allowed =
-        options.must_exist.is_none_or(|must_exist| must_exist == ctx.db.peek(key).is_some());
     if options.get {
         get(ctx, args)?;
     } else if allowed {
@@ -175,7 +212,7 @@ fn getset(ctx: &mut Ctx, args: Args) -> Result {
 fn getex(ctx: &mut Ctx, args: Args) -> Result {
     let key = &args[1];
     let options = SetOptions::parse(args, 2, "PERSIST")?;
-    if options.get || options.must_exist.is_some() {
+    if options.get || options.condition.is_some() {
         return Err(Error::Syntax);
     }
     let entry = ctx.db.read(key);
@@ -212,6 +249,38 @@ fn msetnx(ctx: &mut Ctx, args: Args) -> Result {
         }
     }
     ctx.reply.flag(all_new);
+    Ok(())
+}
+
+/// MSETEX numkeys <key value>... [NX | XX]
+///   [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]
+fn msetex(ctx: &mut Ctx, args: Args) -> Result {
+    const BAD_COUNT: &str = "invalid numkeys value";
+    let count = args.count(1, 1, BAD_COUNT)?;
+    if count > i32::MAX as usize {
+        return Err(Error::new(BAD_COUNT));
+    }
+    let options_at = 2 + 2 * count;
+    if options_at > args.len() {
+        return Err(Error::new("wrong number of key-value pairs"));
+    }
+    let keys = (2..options_at).step_by(2);
+    let options = SetOptions::parse(args, options_at, "KEEPTTL")?;
+    let allowed = match options.condition {
+        _ if options.get => return Err(Error::Syntax),
+        Some(Condition::Compares(_)) => return Err(Error::Syntax),
+        Some(Condition::Exists(must_exist)) => {
+            keys.clone().all(|key| must_exist == ctx.db.peek(&args[key]).is_some())
+        }
+        None => true,
+    };
+    let expiry = options.expiry(ctx, args)?;
+    if allowed {
+        for key in keys {
+            set_and_propagate(ctx.db, &args[key], args.paged(key + 1), expiry, SET);
+        }
+    }
+    ctx.reply.flag(allowed);
     Ok(())
 }
 

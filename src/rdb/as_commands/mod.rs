@@ -3,8 +3,12 @@
 
 mod hash;
 mod stream;
+mod stream_extras;
 
 pub use self::hash::field_deadlines;
+pub use self::stream_extras::{
+    IDEMPOTENCY_COUNTS, nack, record_origin, set_idempotency_counts, set_idempotency_limits,
+};
 use crate::rdb;
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::util::number::Double;
@@ -86,7 +90,7 @@ fn large_string<'a>(key: &'a [u8], value: PagedBytes<'a>) -> CommandWriter<'a> {
 /// with deadlines never counts as small, since Redis and Valkey share no payload for it.
 fn large_collection(entry: &Entry) -> Option<CommandWriter<'_>> {
     let Payload::Object(value) = entry.payload() else { return None };
-    if entry.memory_bytes() <= COMMAND_BYTES && !entry.has_element_deadlines() {
+    if entry.memory_bytes() <= COMMAND_BYTES && !entry.has_field_deadlines() {
         return None;
     }
     let key = entry.key();

@@ -8,7 +8,7 @@
 
 use std::iter::{from_fn, once};
 
-use super::{CommandWriter, to_arg};
+use super::{CommandWriter, stream_extras, to_arg};
 use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
 use crate::value::stream::{Group, Log, Pending, Stream, StreamId};
 
@@ -35,7 +35,12 @@ pub fn write<'a>(key: &'a [u8], stream: &'a Stream) -> Option<CommandWriter<'a>>
         })
         .chain(entries)
         .chain(once(set_counters.into()))
-        .chain(groups().flat_map(move |(name, group)| restore_progress(key, name, group, log)));
+        .chain(groups().flat_map(move |(name, group)| restore_progress(key, name, group, log)))
+        .chain(groups().flat_map(move |(name, group)| {
+            let nacked = group.nacked().map(|(id, pending)| (id, pending.deliveries));
+            stream_extras::nack(key, name, nacked)
+        }))
+        .chain(stream.idempotency().into_iter().flat_map(|it| stream_extras::idempotency(key, it)));
     Some(Box::new(move |buffer| {
         let Some(command) = commands.next() else { return false };
         buffer.push_command(&command);
@@ -83,7 +88,13 @@ fn claim_orphans<'a>(
     log: &'a Log,
 ) -> impl Iterator<Item = Command<'a>> {
     let claims = pending(group, log, false).flat_map(move |(id, pending)| {
-        [cmd!["XADD", key, "MAXLEN", "1", id, "", ""].into(), claim(key, name, &[id], pending)]
+        // The nacked entries are put in their order at the end.
+        let make_pending = if pending.is_nacked() {
+            stream_extras::nack(key, name, once((id, pending.deliveries))).next()
+        } else {
+            Some(claim(key, name, &[id], pending))
+        };
+        once(cmd!["XADD", key, "MAXLEN", "1", id, "", ""].into()).chain(make_pending)
     });
     claims.chain([cmd!["XTRIM", key, "MAXLEN", "0"].into(), cmd!["XSETID", key, "0"].into()])
 }
@@ -99,7 +110,7 @@ fn restore_progress<'a>(
 ) -> impl Iterator<Item = Command<'a>> {
     let read = group.entries_read.map_or(-1, |read| read as i64);
     let set_id = cmd!["XGROUP", "SETID", key, name, group.last_delivered_id, "ENTRIESREAD", read];
-    let mut rest = pending(group, log, true).peekable();
+    let mut rest = pending(group, log, true).filter(|(_, it)| !it.is_nacked()).peekable();
     once(set_id.into()).chain(from_fn(move || {
         let (id, first) = rest.next()?;
         let same_delivery =
@@ -133,8 +144,8 @@ fn claim<'a>(
     ids: &[StreamId],
     pending: &'a Pending,
 ) -> Command<'a> {
-    let Pending { consumer, delivered_at, deliveries } = pending;
-    let mut command = Vec::from(cmd!["XCLAIM", key, group, &**consumer, "0"]);
+    let Pending { delivered_at, deliveries, .. } = pending;
+    let mut command = Vec::from(cmd!["XCLAIM", key, group, pending.consumer(), "0"]);
     command.extend(ids.iter().copied().map(Arg::from));
     command.extend(cmd!["TIME", delivered_at.0, "RETRYCOUNT", *deliveries, "FORCE", "JUSTID"]);
     command

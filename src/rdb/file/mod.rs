@@ -13,6 +13,9 @@ pub use write::FileWriter;
 /// The name of an AUX field with the consumers' active times for the next key, which is a stream.
 /// RDB version 10 has no place for them. Redis and Valkey ignore the field.
 const ACTIVE_TIMES: &[u8] = b"evenkeel-active-times";
+/// The name of an AUX field with the [extras](super::stream_extras) of the next key, which is a
+/// stream.
+const STREAM_EXTRAS: &[u8] = b"evenkeel-stream-extras";
 
 /// The name of the AUX field in which Redis has its current whole-slot move.
 const SLOT_MOVE_TASK: &[u8] = b"cluster-asm-task";

@@ -2,11 +2,12 @@
 
 use std::io::Read;
 
-use super::{ACTIVE_TIMES, SLOT_MOVE_TASK, opcode};
+use super::{ACTIVE_TIMES, SLOT_MOVE_TASK, STREAM_EXTRAS, opcode};
 use crate::config::RdbOptions;
 use crate::rdb::check::{Checked, DuplicateCheck};
 use crate::rdb::format::family_of;
 use crate::rdb::read::{DecompressionLimit, RdbError, Reader};
+use crate::rdb::stream_extras::Extras;
 use crate::rdb::{Family, Foreign, PeerImport, Refusal, Source, stream};
 use crate::slot::{Slot, SlotSet};
 use crate::util::paged_bytes::PagedBuf;
@@ -57,6 +58,7 @@ struct KeyMetadata {
     deadline: Option<UnixMillis>,
     usage: Option<KeyUsage>,
     active_times: Option<Vec<u8>>,
+    stream_extras: Option<Extras>,
     has_module_metadata: bool,
 }
 
@@ -102,10 +104,13 @@ impl<'a, R: Read> FileReader<'a, R> {
                     {
                         self.add_import(import)?;
                     }
-                    if name != ACTIVE_TIMES {
-                        return Ok(Some(Record::Aux(name, value)));
+                    match &name[..] {
+                        ACTIVE_TIMES => self.next_key.active_times = Some(value),
+                        STREAM_EXTRAS => {
+                            self.next_key.stream_extras = Some(Extras::decode(&value)?)
+                        }
+                        _ => return Ok(Some(Record::Aux(name, value))),
                     }
-                    self.next_key.active_times = Some(value);
                 }
                 opcode::FUNCTION => return Ok(Some(Record::Library(self.bytes()?))),
                 opcode::DEADLINE_MILLIS => {
@@ -153,7 +158,7 @@ impl<'a, R: Read> FileReader<'a, R> {
     /// Reads a key with its value. Returns `None` for an empty collection, which old versions of
     /// Redis could save.
     pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, RdbError> {
-        let KeyMetadata { deadline, usage, active_times, has_module_metadata } =
+        let KeyMetadata { deadline, usage, active_times, stream_extras, has_module_metadata } =
             std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
         let value = self.reader.value_of_kind(kind, &self.key.as_paged().contiguous());
@@ -165,6 +170,9 @@ impl<'a, R: Read> FileReader<'a, R> {
         entry.set_usage(usage.unwrap_or(KeyUsage::lru(self.now)));
         if let Some(times) = active_times {
             stream::set_active_times(&mut entry, &times)?;
+        }
+        if let Some(extras) = stream_extras {
+            extras.add_to(&mut entry);
         }
         Ok(Some(entry))
     }

@@ -5,9 +5,10 @@ use std::io::{self, Write};
 
 use crc_fast::Digest;
 
-use super::{ACTIVE_TIMES, opcode};
+use super::{ACTIVE_TIMES, STREAM_EXTRAS, opcode};
 use crate::config::{RdbOptions, Victim};
 use crate::rdb::lzf::Compressor;
+use crate::rdb::stream_extras::{Extras, stream_with_extras};
 use crate::rdb::write::{Sink, Writer, kind_of};
 use crate::rdb::{Format, start_checksum, stream};
 use crate::slot::Database;
@@ -90,6 +91,9 @@ impl<W: Write> FileWriter<W> {
     pub fn entry(&mut self, entry: &Entry) -> io::Result<()> {
         if let Some(times) = stream::active_times(entry) {
             self.strings(opcode::AUX, &[ACTIVE_TIMES, &times]);
+        }
+        if let Some(stream) = stream_with_extras(entry) {
+            self.strings(opcode::AUX, &[STREAM_EXTRAS, &Extras::encode(stream)]);
         }
         if let Some(deadline) = entry.deadline() {
             self.writer.bytes(&[opcode::DEADLINE_MILLIS]);

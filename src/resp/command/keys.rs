@@ -36,8 +36,10 @@ pub enum FindKeys {
         step: usize,
         limit: usize,
     },
-    /// A `numkeys` argument is followed by that many keys.
-    Counted,
+    /// A `numkeys` argument is followed by that many keys, `step` arguments apart.
+    Counted {
+        step: usize,
+    },
     Unknown,
 }
 
@@ -96,7 +98,10 @@ impl CommandSpec {
     pub fn key_flags(&self, args: Args<'_>, number: usize) -> &'static str {
         match self.name {
             "set" if (3..args.len()).any(|position| args.is(position, "GET")) => "RW access update",
+            "set" if has_comparison(args) => "RW update",
             "set" => "OW update",
+            "delex" if args.len() == 2 => "RM delete",
+            "delex" => "RW delete",
             "sort" if number == 1 => "OW update",
             "bitfield" if bitfield_only_reads(args) => "RO access",
             "bitfield" => "RW access update",
@@ -116,16 +121,27 @@ impl CommandSpec {
     /// Returns the positions of the keys after `numkeys`, and before them that of a destination
     /// key, as ZUNIONSTORE has.
     fn counted_key_positions(&self, args: Args<'_>) -> Vec<usize> {
-        let Some(&KeySpec { begin: BeginSearch::At(position), .. }) = self.key_specs.last() else {
+        let Some(&KeySpec {
+            begin: BeginSearch::At(position),
+            find: FindKeys::Counted { step },
+            ..
+        }) = self.key_specs.last()
+        else {
             return Vec::new();
         };
         let Ok(count) = args.count(position, 1, "") else { return Vec::new() };
-        if count >= args.len() - position {
+        if count > (args.len() - position - 1) / step {
             return Vec::new();
         }
         let destination = self.key_range.map(|keys| keys.first);
-        destination.into_iter().chain(position + 1..=position + count).collect()
+        destination.into_iter().chain((position + 1..).step_by(step).take(count)).collect()
     }
+}
+
+/// Returns whether a SET request compares the key's string with something.
+fn has_comparison(args: Args<'_>) -> bool {
+    let options = ["IFEQ", "IFNE", "IFDEQ", "IFDNE"];
+    (3..args.len()).any(|position| options.iter().any(|option| args.is(position, option)))
 }
 
 /// Returns whether a BITFIELD request has no operation but GET and OVERFLOW.

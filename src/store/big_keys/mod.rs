@@ -185,7 +185,7 @@ impl Size {
         Size {
             bytes: entry.memory_bytes(),
             elements: entry.elements(),
-            has_field_deadlines: entry.has_element_deadlines(),
+            has_field_deadlines: entry.has_field_deadlines(),
         }
     }
 

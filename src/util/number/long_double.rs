@@ -1,6 +1,7 @@
 //! The 80-bit floats in which Redis on x86 adds decimals, so that 0.1 + 0.2 gives 0.3 here too.
 
 use std::fmt;
+use std::ops::{Add, Neg};
 
 use rustc_apfloat::ieee::{Double, X87DoubleExtended};
 use rustc_apfloat::{Float, FloatConvert, Round, Status};
@@ -9,7 +10,7 @@ const MAX_TEXT_BYTES: usize = 5 * 1024 - 1;
 const DECIMALS: usize = 17;
 
 /// C's `long double` on x86, in software. INCRBYFLOAT and HINCRBYFLOAT compute with it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
@@ -35,6 +36,11 @@ impl LongDouble {
         Some(LongDouble(if text.starts_with('-') { -magnitude } else { magnitude }))
     }
 
+    /// Returns the greatest finite number.
+    pub fn largest() -> LongDouble {
+        LongDouble(X87DoubleExtended::largest())
+    }
+
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
     }
@@ -53,8 +59,23 @@ impl LongDouble {
 
     /// Returns the sum, or `None` if it is infinite or NaN.
     pub fn finite_sum(self, other: LongDouble) -> Option<LongDouble> {
-        let sum = (self.0 + other.0).value;
-        sum.is_finite().then_some(LongDouble(sum))
+        Some(self + other).filter(|sum| sum.is_finite())
+    }
+}
+
+impl Add for LongDouble {
+    type Output = LongDouble;
+
+    fn add(self, other: LongDouble) -> LongDouble {
+        LongDouble((self.0 + other.0).value)
+    }
+}
+
+impl Neg for LongDouble {
+    type Output = LongDouble;
+
+    fn neg(self) -> LongDouble {
+        LongDouble(-self.0)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Consumer groups: how far each has read, and its pending entries list (PEL).
 //!
 //! An ID is among a consumer's pending IDs if, and only if, the group's pending entry names that
-//! consumer.
+//! consumer. An entry that XNACK has released is *nacked*: it is pending, and has no consumer.
 
 use std::sync::Arc;
 
@@ -28,6 +28,11 @@ pub struct Group {
     consumer_keys: SortedMap<Name, ConsumerKey>,
     consumers: SortedMap<ConsumerKey, Arc<Consumer>>,
     consumers_bytes: usize,
+    /// The nacked entries, by their places in the order of their release.
+    nacked: SortedMap<u64, StreamId>,
+    /// The other pending entries, by the time of their delivery. Only XREADGROUP with CLAIM needs
+    /// this index, so it is absent until that is used.
+    by_delivery: Option<SortedMap<(UnixMillis, StreamId), ()>>,
 }
 
 /// A handle that finds a consumer without comparing names, which may be huge. It is the address of
@@ -64,9 +69,44 @@ impl<'a> Consumers<'a> {
 /// The delivery record of an entry that is not yet acknowledged.
 #[derive(Clone, PartialEq)]
 pub struct Pending {
-    pub consumer: Name,
+    owner: Owner,
+    /// The time of the last delivery, or zero if the entry is nacked.
     pub delivered_at: UnixMillis,
     pub deliveries: u64,
+}
+
+#[derive(Clone, PartialEq)]
+enum Owner {
+    Consumer(Name),
+    /// The entry is nacked, and has this place among those that are.
+    Nobody(u64),
+}
+
+impl Pending {
+    /// The greatest count of deliveries, which XNACK FATAL sets.
+    pub const MAX_DELIVERIES: u64 = i64::MAX as u64;
+
+    /// Returns the consumer's name, which is empty for a nacked entry.
+    pub fn consumer(&self) -> &[u8] {
+        match &self.owner {
+            Owner::Consumer(name) => name,
+            Owner::Nobody(_) => b"",
+        }
+    }
+
+    pub fn is_nacked(&self) -> bool {
+        matches!(self.owner, Owner::Nobody(_))
+    }
+
+    /// Returns whether the entry has been idle for `millis`. A nacked one always has.
+    pub fn has_been_idle(&self, millis: u64, now: UnixMillis) -> bool {
+        self.is_nacked() || now.0.saturating_sub(self.delivered_at.0) >= millis
+    }
+
+    /// Returns the count that follows `deliveries`.
+    pub fn one_more(deliveries: u64) -> u64 {
+        deliveries.saturating_add(1).min(Pending::MAX_DELIVERIES)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -106,6 +146,54 @@ impl Group {
         }
     }
 
+    /// Returns those of `ids`, which must be sorted, that are pending.
+    pub(super) fn pending_among(&self, ids: &[StreamId]) -> Vec<StreamId> {
+        if ids.len() <= self.pending.len() {
+            return ids.iter().copied().filter(|id| self.pending.get(id).is_some()).collect();
+        }
+        self.pending.iter().map(|(id, _)| *id).filter(|id| ids.binary_search(id).is_ok()).collect()
+    }
+
+    pub fn nacked_count(&self) -> usize {
+        self.nacked.len()
+    }
+
+    /// Returns the nacked entries, in the order of their release.
+    pub fn nacked(&self) -> impl Iterator<Item = (StreamId, &Pending)> {
+        self.nacked.iter().filter_map(|(_, id)| Some((*id, self.pending.get(id)?)))
+    }
+
+    pub fn has_delivery_index(&self) -> bool {
+        self.by_delivery.is_some()
+    }
+
+    /// Builds the index that `longest_idle` and `first_delivery_after` need, unless it exists.
+    pub fn index_deliveries(&mut self) {
+        if self.by_delivery.is_some() {
+            return;
+        }
+        let owned = self.pending.iter().filter(|(_, pending)| !pending.is_nacked());
+        let mut deliveries: Vec<_> =
+            owned.map(|(id, pending)| (pending.delivered_at, *id)).collect();
+        deliveries.sort_unstable();
+        let index = self.by_delivery.insert(SortedMap::default());
+        for delivery in deliveries {
+            index.insert(delivery, ());
+        }
+    }
+
+    /// Returns the nacked entries, and then the other pending ones from the longest idle on.
+    pub fn longest_idle(&self) -> impl Iterator<Item = (StreamId, &Pending)> {
+        let owned = self.by_delivery.iter().flat_map(SortedMap::iter);
+        self.nacked().chain(owned.filter_map(|((_, id), ())| Some((*id, self.pending.get(id)?))))
+    }
+
+    /// Returns the earliest time after `time` at which a pending entry was delivered.
+    pub fn first_delivery_after(&self, time: UnixMillis) -> Option<UnixMillis> {
+        let later = (time, StreamId::MAX)..=(UnixMillis::NEVER, StreamId::MAX);
+        self.by_delivery.as_ref()?.range(later).next().map(|((at, _), ())| *at)
+    }
+
     /// Returns the number of entries that are yet to be delivered, if that is known without
     /// counting them.
     pub fn lag(&self, log: &Log) -> Option<i64> {
@@ -129,7 +217,10 @@ impl Group {
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
-        let each_pending = size_of::<(StreamId, Pending)>() + size_of::<StreamId>();
+        let mut each_pending = size_of::<(StreamId, Pending)>() + size_of::<StreamId>();
+        if self.has_delivery_index() {
+            each_pending += size_of::<(UnixMillis, StreamId)>();
+        }
         let overhead_bytes = self.pending.overhead_bytes()
             + self.consumer_keys.overhead_bytes()
             + self.consumers.overhead_bytes();
@@ -164,7 +255,10 @@ impl Group {
         let consumer = self.consumers.remove(&key)?;
         self.consumers_bytes -= consumer.memory_bytes();
         for (id, ()) in consumer.pending_ids.iter() {
-            self.pending.remove(id);
+            let pending = self.pending.remove(id);
+            if let (Some(pending), Some(index)) = (pending, &mut self.by_delivery) {
+                index.remove(&(pending.delivered_at, *id));
+            }
         }
         Some(consumer.pending_ids.len())
     }
@@ -195,26 +289,52 @@ impl Group {
         delivered_at: UnixMillis,
         deliveries: u64,
     ) {
-        let consumer = self.consumer_mut(key);
-        consumer.pending_ids.insert(id, ());
-        let pending = Pending { consumer: consumer.name.clone(), delivered_at, deliveries };
-        let old = self.pending.insert(id, pending).map(|old| ConsumerKey::of(&old.consumer));
-        if let Some(old) = old
-            && old != key
-        {
-            self.consumer_mut(old).pending_ids.remove(&id);
+        let owner = Owner::Consumer(self.consumer_mut(key).name.clone());
+        self.set_pending(id, Pending { owner, delivered_at, deliveries });
+        self.consumer_mut(key).pending_ids.insert(id, ());
+        if let Some(index) = &mut self.by_delivery {
+            index.insert((delivered_at, id), ());
         }
+    }
+
+    /// Makes an entry the last of the nacked ones, and takes it from any consumer that had it.
+    pub fn nack(&mut self, id: StreamId, deliveries: u64) {
+        let place = self.nacked.last().map_or(0, |(last, _)| last + 1);
+        let owner = Owner::Nobody(place);
+        self.set_pending(id, Pending { owner, delivered_at: UnixMillis(0), deliveries });
+        self.nacked.insert(place, id);
     }
 
     /// Removes an entry from the pending ones, and returns whether it was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let Some(pending) = self.pending.remove(&id) else { return false };
-        let consumer = self.consumer_mut(ConsumerKey::of(&pending.consumer));
-        consumer.pending_ids.remove(&id).is_some()
+        self.disown(id, &pending);
+        true
+    }
+
+    fn set_pending(&mut self, id: StreamId, pending: Pending) {
+        if let Some(old) = self.pending.insert(id, pending) {
+            self.disown(id, &old);
+        }
+    }
+
+    /// Removes an entry from the lists that its former record had put it in.
+    fn disown(&mut self, id: StreamId, old: &Pending) {
+        match &old.owner {
+            Owner::Nobody(place) => {
+                self.nacked.remove(place);
+            }
+            Owner::Consumer(name) => {
+                self.consumer_mut(ConsumerKey::of(name)).pending_ids.remove(&id);
+                if let Some(index) = &mut self.by_delivery {
+                    index.remove(&(old.delivered_at, id));
+                }
+            }
+        }
     }
 
     /// Defragments one chunk of the group, and returns the cursor of the next. The subparts are the
-    /// group's three maps, and then each consumer's pending IDs. Names stay, since their addresses
+    /// group's five maps, and then each consumer's pending IDs. Names stay, since their addresses
     /// are keys.
     pub(super) fn relocate(
         &mut self,
@@ -226,8 +346,13 @@ impl Group {
             0 => self.pending.relocate(number, defragger, |_, _| ()),
             1 => self.consumer_keys.relocate(number, defragger, |_, _| ()),
             2 => self.consumers.relocate(number, defragger, |it, defragger| defragger.visit(it)),
-            subpart if subpart - 3 < self.consumers.len() => {
-                let consumer = self.consumers.nth_unshared(subpart - 3).and_then(Arc::get_mut);
+            3 => self.nacked.relocate(number, defragger, |_, _| ()),
+            4 => self
+                .by_delivery
+                .as_mut()
+                .is_some_and(|it| it.relocate(number, defragger, |_, _| ())),
+            subpart if subpart - 5 < self.consumers.len() => {
+                let consumer = self.consumers.nth_unshared(subpart - 5).and_then(Arc::get_mut);
                 consumer.is_some_and(|it| it.pending_ids.relocate(number, defragger, |_, _| ()))
             }
             _ => return None,

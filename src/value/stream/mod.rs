@@ -5,6 +5,7 @@
 
 mod group;
 mod id;
+mod idempotency;
 mod log;
 mod node;
 mod sorted_map;
@@ -15,12 +16,14 @@ use std::sync::Arc;
 
 pub use self::group::{Consumer, ConsumerKey, Group, Name, Pending};
 pub use self::id::{IdRange, StreamId};
+pub use self::idempotency::{Idempotency, IdempotencyLimits};
 pub use self::log::{Log, Threshold, Trim};
 pub use self::node::{Node, StreamEntry};
 pub use self::sorted_map::SortedMap;
 use super::DefragCursor;
 use crate::memory::defrag::Defragger;
 use crate::memory::prefetch::Prefetcher;
+use crate::util::time::UnixMillis;
 
 /// A stream with its consumer groups.
 #[derive(Clone, Default)]
@@ -31,14 +34,17 @@ struct Parts {
     log: Log,
     groups: SortedMap<Name, Arc<Group>>,
     groups_bytes: usize,
+    /// The state of idempotent XADD, which is absent until that or XCFGSET is used.
+    idempotency: Option<Box<Idempotency>>,
 }
 
 impl Stream {
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        let Parts { log, groups, groups_bytes } = &*self.0;
+        let Parts { log, groups, groups_bytes, idempotency } = &*self.0;
+        let idempotency_bytes = idempotency.as_deref().map_or(0, Idempotency::memory_bytes);
         let overhead_bytes = log.nodes().overhead_bytes() + groups.overhead_bytes();
-        size_of::<Parts>() + overhead_bytes + log.heap_bytes() + groups_bytes
+        size_of::<Parts>() + overhead_bytes + log.heap_bytes() + groups_bytes + idempotency_bytes
     }
 
     /// Takes the next prefetch step toward the newest entries.
@@ -92,12 +98,57 @@ impl Stream {
         name: &[u8],
         change: impl FnOnce(&mut Group, &Log) -> R,
     ) -> Option<R> {
-        let Parts { log, groups, groups_bytes } = self.parts_mut();
+        let Parts { log, groups, groups_bytes, .. } = self.parts_mut();
         let group = Arc::make_mut(groups.get_mut(name)?);
         *groups_bytes -= group.memory_bytes();
         let result = change(group, log);
         *groups_bytes += group.memory_bytes();
         Some(result)
+    }
+
+    /// Returns whether some group has yet to read or to acknowledge the entry with this ID.
+    pub fn is_referenced(&self, id: StreamId) -> bool {
+        let mut groups = self.groups().iter();
+        groups.any(|(_, group)| id > group.last_delivered_id || group.pending().get(&id).is_some())
+    }
+
+    /// Acknowledges `ids`, which must be sorted, in every group. Returns the groups in which some
+    /// were pending, each with those IDs.
+    pub fn acknowledge_everywhere(&mut self, ids: &[StreamId]) -> Vec<(Name, Vec<StreamId>)> {
+        let groups = self.groups().iter();
+        let mut found: Vec<_> =
+            groups.map(|(name, group)| (name.clone(), group.pending_among(ids))).collect();
+        found.retain(|(_, ids)| !ids.is_empty());
+        for (name, ids) in &found {
+            self.edit_group(name, |group, _| {
+                for &id in ids {
+                    group.acknowledge(id);
+                }
+            });
+        }
+        found
+    }
+
+    pub fn idempotency(&self) -> Option<&Idempotency> {
+        self.0.idempotency.as_deref()
+    }
+
+    /// Returns the state of idempotent XADD, which starts with `limits` if the stream has none.
+    pub fn idempotency_mut(&mut self, limits: IdempotencyLimits) -> &mut Idempotency {
+        self.parts_mut().idempotency.get_or_insert_with(|| Box::new(Idempotency::new(limits)))
+    }
+
+    /// Removes up to `limit` expired records of idempotent XADDs, and returns how many.
+    #[inline]
+    pub fn expire_records(&mut self, now: UnixMillis, limit: usize) -> usize {
+        let Some(records) = &mut self.parts_mut().idempotency else { return 0 };
+        let old_len = records.len();
+        records.expire(now, limit);
+        old_len - records.len()
+    }
+
+    pub fn set_idempotency(&mut self, idempotency: Option<Idempotency>) {
+        self.parts_mut().idempotency = idempotency.map(Box::new);
     }
 
     /// Defragments the allocation that holds the log's and the groups' directories.

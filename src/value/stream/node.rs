@@ -160,7 +160,7 @@ impl Node {
         Some(())
     }
 
-    pub(super) fn entries(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {
+    pub fn entries(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {
         self.records().filter(StreamEntry::is_live)
     }
 

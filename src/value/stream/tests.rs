@@ -135,7 +135,7 @@ fn pending_entries_act_as_a_map_and_their_clones_stay_frozen() {
                 let expected = model.range(ids.clone()).map(|(id, pending)| (*id, *pending));
                 assert!(
                     found
-                        .map(|(id, it)| (id, (&*it.consumer, it.deliveries)))
+                        .map(|(id, it)| (id, (it.consumer(), it.deliveries)))
                         .eq(expected
                             .filter(|(_, it)| consumer.is_none_or(|(name, _)| **name == *it.0))),
                     "seed {seed}"

@@ -81,8 +81,9 @@ fn stream_contents(stream: &Stream) -> Vec<Vec<u8>> {
         parts.extend(group.consumers().iter().map(|(name, _)| name.to_vec()));
         for (id, pending) in group.pending().iter() {
             let delivery = (id, pending.delivered_at, pending.deliveries.min(MOST));
-            parts.extend([format!("{delivery:?}").into(), pending.consumer.to_vec()]);
+            parts.extend([format!("{delivery:?}").into(), pending.consumer().to_vec()]);
         }
+        parts.extend(group.nacked().map(|(id, _)| format!("{id:?}").into()));
     }
     parts
 }

@@ -6,9 +6,10 @@ fn bitmaps() {
     let commands = &[
         "SETBIT $key $offset < 0 | 1 | 1 >",
         "GETBIT $key $offset",
-        "BITCOUNT $key [ $index $index [ BYTE | BIT ] ]",
+        "!BITCOUNT $key [ $index $index [ BYTE | BIT | x ] ]",
         "BITPOS $key < 0 | 1 > [ $index [ $index [ BYTE | BIT ] ] ]",
         "BITOP < < AND | OR | XOR > $key $key ... | NOT $key $key [ $key ] >",
+        "BITOP < DIFF | diff1 | ANDOR | ONE > $key $key ...",
         "BITFIELD $key < GET $type $place | < SET | INCRBY > $type $place $number | OVERFLOW $overflow > ...",
         "BITFIELD_RO $key [ GET $type $place | GET $type $place | SET u8 0 1 ] ...",
         "< SET $key $item | DEL $key | STRLEN $key >",

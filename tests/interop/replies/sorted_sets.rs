@@ -37,7 +37,7 @@ fn sorted_sets() {
             "bound",
             &["-inf", "-inf", "+inf", "+inf", "(inf", "0", "(1", "1", "(3", "1.5", "(", "1e999"],
         ),
-        ("aggregate", &["SUM", "MIN", "MAX"]),
+        ("aggregate", &["SUM", "MIN", "MAX", "COUNT"]),
         ("source", &["{t}a", "{t}b", "{t}c", "{t}set", "{t}set"]),
     ];
     Scenario { commands, words, other_type: OTHER_TYPE }.compare();
@@ -82,5 +82,27 @@ fn geo() {
         ("with", &["WITHDIST", "WITHHASH", "WITHCOORD"]),
         ("order", &["ASC", "DESC"]),
     ];
-    Scenario { commands, words, other_type: OTHER_TYPE }.compare();
+    // Coordinates have Valkey's 17 decimals, and errors have Redis's wording.
+    Scenario { commands, words, other_type: OTHER_TYPE }.compare_with(&["redis8", "valkey9"]);
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn polygons_and_noscores() {
+    let commands = &[
+        "!GEOADD $key < $longitude $latitude $item > ....",
+        "!GEOSEARCH $key BYPOLYGON < 3 | 4 $x $y | 5 $x $y $x $y > $x $y $x $y $x $y [ $with ... ] [ ASC | DESC ]",
+        "!GEOSEARCH $key BYPOLYGON < 2 | 3 | 4 | x > $x $y $x $y $x < $y | 89 > [ FROMLONLAT 1 1 | BYRADIUS 1 m ]",
+        "!GEOSEARCHSTORE {t}c $key BYPOLYGON 3 $x $y $x $y $x $y",
+        "!ZADD {t}small 1 < a | b | c >",
+        "!ZSCAN {t}small 0 [ NOSCORES ] [ MATCH a ] [ NOSCORES | NOVALUES ]",
+    ];
+    let words: &[(_, &[_])] = &[
+        ("longitude", &["13.361389", "13.4", "15.087269", "-0.1", "2", "14", "9.5"]),
+        ("latitude", &["38.115556", "38.2", "37.502669", "1", "-3.9", "20"]),
+        ("x", &["-5", "13", "13.38", "16", "30"]),
+        ("y", &["-10", "30", "38", "38.15", "45"]),
+        ("with", &["WITHDIST", "WITHHASH", "WITHCOORD"]),
+    ];
+    Scenario { commands, words, other_type: OTHER_TYPE }.compare_with(&["valkey9"]);
 }

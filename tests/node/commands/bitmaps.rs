@@ -34,3 +34,22 @@ fn a_damaged_hyperloglog_is_refused_and_left_alone() {
 fn hyperloglogs_pass_their_self_test() {
     InProcessNode::solo().check("PFSELFTEST", "+OK");
 }
+
+#[test]
+fn bitop_compares_the_first_string_with_the_others_on_every_page() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.call(&[&b"SET"[..], b"{k}x", &[0b1111_0000; 70_000]]);
+    client.call(&[&b"SET"[..], b"{k}y", &[0b1100_1100; 40_000]]);
+    client.call(&[&b"SET"[..], b"{k}z", &[0b1010_1010; 40_000]]);
+    for (operator, of_all, of_first_alone) in [
+        ("DIFF", 0b0001_0000, 0b1111_0000),
+        ("DIFF1", 0b0000_1110, 0),
+        ("ANDOR", 0b1110_0000, 0),
+        ("ONE", 0b0001_0110, 0b1111_0000),
+    ] {
+        client.check(&format!("BITOP {operator} {{k}}out {{k}}x {{k}}y {{k}}z"), ":70000");
+        let expected = [vec![of_all; 40_000], vec![of_first_alone; 30_000]].concat();
+        assert!(client.run("GET {k}out").bytes() == expected, "{operator}");
+    }
+}

@@ -14,6 +14,7 @@ mod models;
 mod sets;
 mod sort_patterns;
 mod sorted_sets;
+mod stream_extras;
 mod streams;
 mod strings;
 mod transactions;

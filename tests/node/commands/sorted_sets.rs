@@ -163,3 +163,24 @@ fn algebra_weighs_scores_and_takes_plain_sets() {
     client.check("ZDIFF 2 {z}c {z}a", r#"["z"]"#);
     client.check("ZMPOP 2 {z}none {z}c MAX", r#"["{z}c", [["y", "14"]]]"#);
 }
+
+#[test]
+fn aggregate_count_adds_up_the_weights_of_the_sets_that_have_a_member() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.run("ZADD {k}a 10 x 20 y");
+    client.run("SADD {k}b x");
+    client.check("ZUNIONSTORE {k}c 2 {k}a {k}b WEIGHTS 1 5 AGGREGATE COUNT", ":2");
+    client.check("ZMSCORE {k}c x y", r#"["6", "1"]"#);
+    client.check("ZSCAN {k}c 0 NOSCORES", r#"["0", ["y", "x"]]"#);
+}
+
+#[test]
+fn a_polygon_finds_what_is_inside_however_far_it_reaches() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.run("GEOADD g 1 1 near 3 3 notch -100 1 far 179 1 edge");
+    client.check("GEOSEARCH g BYPOLYGON 6 0 0 4 0 4 2 2 2 2 4 0 4", r#"["near"]"#);
+    client.check("GEOSEARCH g BYPOLYGON 4 178 0 -178 0 -178 2 178 2 ASC", r#"["far", "near"]"#);
+    client.check("GEOSEARCH g FROMMEMBER near BYPOLYGON 3 0 0 4 0 2 4", "-ERR syntax error");
+}

@@ -172,3 +172,119 @@ fn entries_that_were_trimmed_unread_are_no_lag() {
         client.run("XREADGROUP GROUP g c COUNT 1 STREAMS s >");
     }
 }
+
+#[test]
+fn a_plus_reads_the_last_entry_or_waits_for_one() {
+    let node = InProcessNode::solo();
+    let mut reader = node.client();
+    let mut writer = node.client();
+    fill(&mut writer, 3);
+    writer.run("XDEL s 3");
+    reader.check("XREAD STREAMS s +", r#"[["s", [["2-0", ["f", "2"]]]]]"#);
+    writer.run("XTRIM s MAXLEN 0");
+    reader.send("XREAD BLOCK 0 STREAMS s +");
+    wait_for_blocked(&mut writer, 1);
+    writer.run("XADD s 4 f new");
+    reader.expect(r#"[["s", [["4-0", ["f", "new"]]]]]"#);
+}
+
+#[test]
+fn acked_spares_what_any_group_still_needs_and_delref_leaves_no_trace() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    fill(&mut client, 6);
+    for group in ["g", "h"] {
+        client.run(&format!("XGROUP CREATE s {group} 0"));
+        client.run(&format!("XREADGROUP GROUP {group} c COUNT 5 STREAMS s >"));
+    }
+    client.check("XACKDEL s g ACKED IDS 4 1 3 4 6", "[:2, :2, :2, :-1]");
+    client.check("XACKDEL s h ACKED IDS 1 1", "[:1]");
+    client.check("XACK s h 3", ":1");
+    client.check("XTRIM s MAXLEN 0 ACKED", ":1");
+    assert_ids(&client.run("XRANGE s - +"), [2, 4, 5, 6].into_iter());
+    client.check("XDELEX s DELREF IDS 2 2 2", "[:1, :-1]");
+    client.check("XTRIM s MINID 5 DELREF", ":1");
+    client.check("XPENDING s h", r#"[:1, "5-0", "5-0", [["c", "1"]]]"#);
+}
+
+#[test]
+fn thousands_of_entries_are_claimed_and_trimmed_at_once() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    fill(&mut client, 6000);
+    client.run("XGROUP CREATE s g 0");
+    client.run("XREADGROUP GROUP g ann COUNT 5900 STREAMS s >");
+    assert_ids(&client.run("XREADGROUP GROUP g bob CLAIM 0 STREAMS s >")[0][1], 1..=6000);
+    client.check("XACK s g 5990", ":1");
+    client.check("XTRIM s MAXLEN 0 ACKED", ":1");
+    client.check("XTRIM s MAXLEN 1 DELREF", ":5998");
+    client.check("XPENDING s g", r#"[:1, "6000-0", "6000-0", [["bob", "1"]]]"#);
+}
+
+#[test]
+fn nacked_entries_have_no_consumer_and_are_claimed_first() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    fill(&mut client, 4);
+    client.run("XGROUP CREATE s g 0");
+    client.run("XREADGROUP GROUP g ann COUNT 3 STREAMS s >");
+    client.check("XNACK s g SILENT IDS 2 3 4", ":1");
+    client.check("XNACK s g FAIL IDS 1 1", ":1");
+    client
+        .check("XPENDING s g IDLE 999999 - + 9", r#"[["1-0", "", :-1, :1], ["3-0", "", :-1, :0]]"#);
+    client.check("XGROUP DELCONSUMER s g ann", ":1");
+    let delivered = client.run("XREADGROUP GROUP g bob CLAIM 999999 STREAMS s >");
+    assert_ids(&delivered[0][1], [3, 1, 4].into_iter());
+    client.check("XPENDING s g", r#"[:3, "1-0", "4-0", [["bob", "3"]]]"#);
+}
+
+#[test]
+fn a_reader_with_claim_wakes_when_an_entry_is_nacked_or_has_been_idle() {
+    let node = InProcessNode::solo();
+    let mut reader = node.client();
+    let mut writer = node.client();
+    fill(&mut writer, 1);
+    writer.run("XGROUP CREATE s g 0");
+    writer.run("XREADGROUP GROUP g ann STREAMS s >");
+    reader.send("XREADGROUP GROUP g bob BLOCK 0 CLAIM 99999999 STREAMS s >");
+    wait_for_blocked(&mut writer, 1);
+    writer.check("XNACK s g FAIL IDS 1 1", ":1");
+    assert_ids(&reader.receive()[0][1], 1..=1);
+
+    let delivered = reader.run("XREADGROUP GROUP g cat BLOCK 0 CLAIM 200 STREAMS s >");
+    let entry = &delivered[0][1][0];
+    assert!(entry[2].integer() >= 200 && entry[3].integer() == 2, "{entry}");
+}
+
+#[test]
+fn a_repeated_xadd_gives_the_first_id_while_it_is_remembered() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    let first = client.run("XADD s IDMP p one * f v");
+    assert_eq!(client.run("XADD s IDMP p one * f other"), first);
+    assert_ne!(client.run("XADD s IDMP q one * f v"), first);
+    let automatic = client.run("XADD s IDMPAUTO p * a 1 b 2");
+    assert_eq!(client.run("XADD s IDMPAUTO p * b 2 a 1"), automatic);
+    assert_ne!(client.run("XADD s IDMPAUTO p * a 2 b 1"), automatic);
+    let info = client.run("XINFO STREAM s");
+    let counts = ["length", "pids-tracked", "iids-tracked", "iids-duplicates"];
+    assert_eq!(counts.map(|name| info.get(name).integer()), [4, 2, 4, 2]);
+
+    client.check("XCFGSET s IDMP-MAXSIZE 1", "+OK");
+    let evicted = client.run("XADD s IDMP p one * f v");
+    assert_ne!(evicted, first);
+    client.run("XADD s IDMP p two * f v");
+    assert_ne!(client.run("XADD s IDMP p one * f v"), evicted);
+}
+
+#[test]
+fn the_records_of_an_idle_stream_expire_and_are_freed() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("CONFIG SET stream-idmp-duration 1", "+OK");
+    let iid = "x".repeat(20_000);
+    let first = client.run(&format!("XADD s IDMP p {iid} * f v"));
+    wait_until("the record is freed", || client.run("MEMORY USAGE s").integer() < 20_000);
+    assert_eq!(client.run("XINFO STREAM s").get("iids-tracked").integer(), 0);
+    assert_ne!(client.run(&format!("XADD s IDMP p {iid} * f v")), first);
+}

@@ -82,3 +82,53 @@ fn lcs_of_long_strings_keeps_its_place_among_the_replies() {
     client.expect(":1");
     client.expect(r#"["matches", [], "len", :0]"#);
 }
+
+#[test]
+fn a_write_can_depend_on_the_string_or_on_its_digest() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("SET k hello IFEQ hello", "nil");
+    client.check("SET k hello IFNE hello", "+OK");
+    client.check("DIGEST k", r#""9555e8555c62dcfd""#);
+    client.check("SET k other IFDNE 9555e8555c62dcfd GET", r#""hello""#);
+    client.check("SET k next IFDEQ 9555E8555C62DCFD", "+OK");
+    client.check("SET k x IFDEQ 95 GET", "-ERR must be exactly 16 hexadecimal characters");
+    client.check("SET k x IFEQ next NX", "-ERR syntax error");
+    client.check("DELEX k IFNE next", ":0");
+    client.check("DELIFEQ k hello", ":0");
+    client.check("DELIFEQ k next", ":1");
+
+    let large = "ab".repeat(1_000_000);
+    client.call(&["SET", "k", &large]);
+    let digest = client.run("DIGEST k").text();
+    assert_eq!(client.call(&["DELEX", "k", "IFEQ", &format!("{}c", &large[1..])]).integer(), 0);
+    assert_eq!(client.call(&["SET", "k", &large, "IFEQ", &large]).to_string(), "+OK");
+    client.check(&format!("DELEX k IFDEQ {digest}"), ":1");
+}
+
+#[test]
+fn msetex_sets_all_its_keys_or_none() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("MSETEX 2 {k}a 1 {k}b 2 NX PXAT 99999999999999", ":1");
+    client.check("MSETEX 2 {k}a 3 {k}c 4 XX", ":0");
+    client.check("MSETEX 1 {k}b 5 KEEPTTL", ":1");
+    client.check("MGET {k}a {k}b {k}c", r#"["1", "5", nil]"#);
+    client.check("PEXPIRETIME {k}b", ":99999999999999");
+    client.check("MSETEX 2 a 1 b 2", "-CROSSSLOT Keys in request don't hash to the same slot");
+    client.check("MSETEX 2 {k}a 1 {k}b", "-ERR wrong number of key-value pairs");
+}
+
+#[test]
+fn increx_counts_within_bounds_and_sets_a_deadline_once() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("INCREX n BYINT 5 UBOUND 8 PXAT 99999999999999 ENX", "[:5, :5]");
+    client.check("INCREX n BYINT 5 UBOUND 8 PERSIST", "[:5, :0]");
+    client.check("INCREX n BYINT 5 UBOUND 8 SATURATE EX 5 ENX", "[:8, :3]");
+    client.check("PEXPIRETIME n", ":99999999999999");
+    client.check("INCREX n BYFLOAT -0.5 PERSIST", r#"["7.5", "-0.5"]"#);
+    client.check("TTL n", ":-1");
+    client.check("INCREX n BYFLOAT 1 PXAT 1", r#"["8.5", "1"]"#);
+    client.check("EXISTS n", ":0");
+}

@@ -203,3 +203,17 @@ fn keyspace_events_of_the_chosen_classes_are_published() {
     let refusal = node.run("CONFIG SET notify-keyspace-events Q").to_string();
     assert_contains(&refusal, "Invalid event class character");
 }
+
+#[test]
+fn replacing_a_value_is_published_and_changing_it_is_not() {
+    let node = Node::solo_with(&["--notify-keyspace-events", "Koc"]);
+    let mut client = subscriber(&node, "SUBSCRIBE __keyspace@0__:{k}");
+    for command in ["SET {k} 1", "INCR {k}", "SET {k} 5", "SADD {k}s a", "SUNIONSTORE {k} {k}s"] {
+        node.run(command);
+    }
+    for event in ["overwritten", "overwritten", "type_changed"] {
+        client.expect(&format!(r#"["message", "__keyspace@0__:{{k}}", "{event}"]"#));
+    }
+    let refusal = node.run("CONFIG SET notify-keyspace-events hS").to_string();
+    assert_contains(&refusal, "subkey notifications ('S') are not supported");
+}

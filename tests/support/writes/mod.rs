@@ -207,7 +207,7 @@ impl<'a> Writes<'a> {
         }
     }
 
-    /// Returns the names of Evenkeel's write commands, whichever server the writes go to.
+    /// Returns the names of those of Evenkeel's write commands that the written server has too.
     fn write_commands(&self) -> BTreeSet<String> {
         let table = Node::start().run("COMMAND");
         let all = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
@@ -215,7 +215,14 @@ impl<'a> Writes<'a> {
         let names = all.filter(writes).map(|command| command[0].text());
         // Only a node sends those, and `migration/huge_values.rs` follows them to a replica and a file.
         // No peer has SETLEASE, which `commands/getlease.rs` follows to the file.
-        names.filter(|name| !name.starts_with("slotmove") && name != "setlease").collect()
+        // Only some peers can hold what XNACK does, which `stream_extras.rs` follows everywhere.
+        let is_exempt =
+            |name: &str| name.starts_with("slotmove") || ["setlease", "xnack"].contains(&name);
+        let known = self.node.run("COMMAND LIST");
+        let is_known = |name: &str| {
+            self.refused.contains(&name) || known.items().iter().any(|it| it.text() == name)
+        };
+        names.filter(|name| !is_exempt(name) && is_known(name)).collect()
     }
 }
 

@@ -5,8 +5,18 @@ use super::templates::{PLAIN, TYPES, WORDS};
 use crate::support::template::Generator;
 
 /// The marks of templates that depend on the clock, on chance or on another node, or name no key.
-const VARYING: [&str; 9] =
-    ["$seconds", "$millis", "@", "SPOP", "FUNCTION", "SORT", "1-* | * ", "CLAIM", "XREADGROUP"];
+const VARYING: [&str; 10] = [
+    "$seconds",
+    "$millis",
+    "@",
+    "SPOP",
+    "FUNCTION",
+    "SORT",
+    "1-* | * ",
+    "CLAIM",
+    "XREADGROUP",
+    "IDMP",
+];
 /// Repeatable forms of the templates that are left out.
 const REPLACEMENTS: [&str; 6] = [
     "!SET $string $int [ NX | XX ] [ PXAT 99999999999499 | KEEPTTL ]",
