@@ -15,6 +15,8 @@ use crate::net::tls::{TlsConnector, TlsOptions};
 
 /// The environment variable that holds the password. redis-cli reads the same one.
 pub const PASSWORD_VARIABLE: &str = "REDISCLI_AUTH";
+/// The environment variable that holds the password of an import's source.
+const SOURCE_PASSWORD_VARIABLE: &str = "EVENKEEL_SOURCE_AUTH";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Access")]
@@ -54,6 +56,32 @@ pub struct AccessOptions {
     tls_ciphersuites: Option<String>,
 }
 
+#[derive(clap::Args)]
+#[command(next_help_heading = "Access to the source")]
+pub struct SourceAccessOptions {
+    /// The ACL user to log in as. The password is taken from the variable EVENKEEL_SOURCE_AUTH
+    #[arg(long, value_name = "USER")]
+    source_user: Option<String>,
+    /// Connect with TLS
+    #[arg(long)]
+    source_tls: bool,
+    /// The authorities that the source's certificates are checked against
+    #[arg(long, requires = "source_tls", value_name = "FILE")]
+    source_cacert: Option<PathBuf>,
+    /// Do not check the source's certificates
+    #[arg(long, requires = "source_tls")]
+    source_insecure: bool,
+    /// The certificate to show
+    #[arg(long, requires = "source_tls", requires = "source_key", value_name = "FILE")]
+    source_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, requires = "source_cert", value_name = "FILE")]
+    source_key: Option<PathBuf>,
+    /// The server name to ask for
+    #[arg(long, requires = "source_tls", value_name = "HOST")]
+    source_sni: Option<String>,
+}
+
 /// The login and TLS settings for one cluster's nodes. It is cheap to clone, and has no `Debug`, so
 /// that the password cannot be printed by mistake.
 #[derive(Clone, Default)]
@@ -63,6 +91,8 @@ pub struct Access {
     pub tls: Option<TlsConnector>,
     /// The command-line options that it was made from, except for the password.
     options: Arc<[String]>,
+    /// Whether it is for the source of an import, which has options of its own.
+    is_for_source: bool,
     /// Maps the addresses that clients are told to the nodes' own addresses. It is filled only when
     /// we are on the nodes' side of a NAT, and clones share it.
     shortcuts: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
@@ -84,9 +114,45 @@ impl Access {
             login: options.user.iter().cloned().chain(password).collect(),
             tls,
             options: options.to_words().into(),
-            shortcuts: Arc::default(),
-            host_names: Arc::default(),
+            ..Access::default()
         })
+    }
+
+    /// Returns the access to an import's source, which shares nothing with that to the cluster.
+    pub fn for_source(options: &SourceAccessOptions) -> Result<Access> {
+        let password = std::env::var(SOURCE_PASSWORD_VARIABLE).ok().filter(|it| !it.is_empty());
+        if options.source_user.is_some() && password.is_none() {
+            fail!("--source-user needs a password in {SOURCE_PASSWORD_VARIABLE}");
+        }
+        let mut tls = None;
+        if options.source_tls {
+            let tls_options = TlsOptions {
+                cacert: options.source_cacert.as_deref(),
+                cacertdir: None,
+                insecure: options.source_insecure,
+                cert: options.source_cert.as_deref(),
+                key: options.source_key.as_deref(),
+                sni: options.source_sni.as_deref(),
+                ciphers: "",
+                ciphersuites: "",
+            };
+            tls = Some(TlsConnector::new(&tls_options).map_err(Error::Failed)?);
+        }
+        let login = options.source_user.iter().cloned().chain(password).collect();
+        Ok(Access { login, tls, is_for_source: true, ..Access::default() })
+    }
+
+    /// Returns the option that turns TLS on.
+    pub fn tls_option(&self) -> &'static str {
+        if self.is_for_source { "--source-tls" } else { "--tls" }
+    }
+
+    /// Returns the clause that says how to give a password.
+    pub fn password_advice(&self) -> String {
+        if self.is_for_source {
+            return format!("give the source's password in {SOURCE_PASSWORD_VARIABLE}");
+        }
+        format!("give the password in {PASSWORD_VARIABLE} or after --pass")
     }
 
     /// Returns the same access without the login.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::access::{Access, PASSWORD_VARIABLE};
+use super::access::Access;
 use super::{Error, Result, fail};
 use crate::net::client::{PeerClient, needs_no_password};
 use crate::net::tls::Stream;
@@ -98,6 +98,16 @@ impl Connection {
         self.access.host_names.resolve(host, port, self.address).await
     }
 
+    /// Returns the RESP client, for a caller that writes a pipeline itself and reads all its replies.
+    pub fn client(&mut self) -> &mut PeerClient {
+        &mut self.resp
+    }
+
+    /// Returns the RESP client, for a connection that goes on as a replication link.
+    pub fn into_client(self) -> PeerClient {
+        self.resp
+    }
+
     /// Sets how long a reply may take, and returns the earlier limit.
     pub fn set_timeout(&mut self, timeout: Duration) -> Duration {
         std::mem::replace(&mut self.resp.timeout, timeout)
@@ -165,7 +175,7 @@ impl Connection {
         self.sent += requests.len() as u64;
         let cause = match self.resp.pipeline(requests).await {
             Ok(replies) => return Ok(replies),
-            Err(ReplyError::Tls) => "it speaks TLS, so give --tls".into(),
+            Err(ReplyError::Tls) => format!("it speaks TLS, so give {}", self.access.tls_option()),
             Err(error) => error.to_string(),
         };
         let error = Error::Unreachable(format!("no reply from {}: {cause}", self.address));
@@ -199,8 +209,7 @@ impl Connection {
         let refusal = self.access.without_password(refusal);
         let error = Error::Failed(format!("{command} failed on {}: {refusal}", self.address));
         if refusal.starts_with("NOAUTH") {
-            return Err(error
-                .with_note(format!("give the password in {PASSWORD_VARIABLE} or after --pass")));
+            return Err(error.with_note(self.access.password_advice()));
         }
         Err(error)
     }

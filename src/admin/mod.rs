@@ -1,5 +1,5 @@
-//! The tools that manage a cluster. They are ordinary clients, and know nothing of a node's
-//! insides.
+//! The tools that manage a cluster. They are ordinary clients. Of a node's insides only an import
+//! uses some: the decoder of snapshots, and the table of commands.
 //!
 //! `topology`, `weights` and `skew` describe a cluster, and `change` makes plans from that and
 //! executes them. `demo` uses them on a cluster of its own. None of them prints or asks: that is

@@ -120,6 +120,7 @@ pub struct Details {
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
+    pub is_import_source: bool,
     /// Whether its `ClientKind` is other than `Normal`.
     pub is_internal: bool,
     pub tracker: Option<Arc<Tracker>>,
@@ -391,6 +392,7 @@ impl Client {
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),
+            (details.is_import_source, 'I'),
         ];
         let flags: String =
             letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();

@@ -21,7 +21,7 @@ use crate::net::Transport;
 use crate::observe::{CallCounts, CallSampler, Counter, Counts, Stats};
 use crate::resp::{CommandSpec, Error, Flags, Limits, Protocol};
 use crate::slot::Database;
-use crate::store::{Lookups, SlotGuard, Store, Ticket, Version, Waiter};
+use crate::store::{ImportSource, Lookups, SlotGuard, Store, Ticket, Version, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
 
 /// The state of one connection, which only that connection uses.
@@ -54,6 +54,7 @@ pub struct Modes {
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
+    pub import_source: Option<ImportSource>,
     pub reply: ReplyMode,
 }
 
@@ -217,6 +218,12 @@ impl Session {
         details.readonly = self.modes.readonly;
         details.no_touch = self.modes.no_touch;
         details.no_evict = self.modes.no_evict;
+        details.is_import_source = self.is_import_source();
+    }
+
+    #[inline]
+    pub fn is_import_source(&self) -> bool {
+        self.modes.import_source.is_some()
     }
 
     /// Adds what the connection has counted to the node's totals.

@@ -438,6 +438,9 @@ settings! {
     /// On a replica, leave eviction to the primary. With `no`, the replica evicts too, and so lacks
     /// keys that its primary has.
     "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool, Live, "yes", YesNo;
+    /// Neither remove expired keys nor evict, and allow `CLIENT IMPORT-SOURCE`. It is for tools that
+    /// copy another server's writes. `evenkeel import` needs no setting.
+    "import-mode" => import_mode: bool, Live, "no", YesNo;
     /// Once the data reaches 256 MB, collapse the heap's full parts into huge pages, where Linux allows
     /// it.
     "huge-pages" => huge_pages: bool, Live, "yes", YesNo;

@@ -56,7 +56,6 @@ pub static GROUPS: &[Group] = &[
         (&["bind-source-addr"], "", Text),
         (&["socket-mark-id"], "0", Number),
     ]),
-    refused("keys expire while they are imported", &[(&["import-mode"], "no", Flag)]),
     refused("a client logs in with AUTH, not by its certificate's name", &[
         (&["tls-auth-clients-user"], "off", Text),
     ]),

@@ -114,6 +114,7 @@ impl Dispatcher {
         };
         let locks = &mut Locks::new(&node.store, session.request.now);
         locks.author = session.author();
+        locks.is_import_source = session.is_import_source();
         locks.ticket = session.request.ticket;
         let result =
             handler(&mut NodeCtx::new(self, session, locks, reply, call.command), call.args);

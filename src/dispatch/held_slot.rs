@@ -37,6 +37,7 @@ impl<'s> HeldSlot<'s> {
         }
         let db = self.guard.as_mut().expect("the slot is locked");
         db.database = session.modes.database;
+        db.is_import_source = session.is_import_source();
         Ok(db)
     }
 

@@ -165,6 +165,7 @@ impl SlotCall<'_> {
         let are_plain = keys.clone().all(is_plain);
 
         let mut db = self.lock(work, session)?;
+        db.is_import_source = session.is_import_source();
         arrival_order::catch_up_before_write(self.node, session, command, &db)?;
         if count > 0 {
             let are_all_alike =

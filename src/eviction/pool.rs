@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use crate::config::Victim;
 use crate::slot::{Database, Slot};
-use crate::store::{EvictionConfig, KeyDistribution, Store};
+use crate::store::{EvictionConfig, KeyDistribution, NodeState, Store};
 use crate::util::stripes::{CacheLine, STRIPES, stripe};
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
@@ -64,6 +64,9 @@ impl Pools {
             for _ in 0..BATCH_KEYS {
                 if !store.is_over_maxmemory(config) || !config.applies_under(store.state()) {
                     return EvictionOutcome::WithinLimit;
+                }
+                if store.state().contains(NodeState::IMPORT_MODE) {
+                    return EvictionOutcome::Exhausted;
                 }
                 match self.0[stripe()].0.lock().free_memory(store, config, now) {
                     Attempt::Progressed => {}

@@ -177,6 +177,10 @@ impl<C: Connector> SlotRouter<C> {
         self.connections.remove(&node);
     }
 
+    pub fn set_owner(&mut self, slot: Slot, node: SocketAddr) {
+        self.owners.insert(slot, node);
+    }
+
     /// Forgets who owns a slot, so that the next request for it may go to another node.
     pub fn forget_owner(&mut self, slot: Slot) {
         self.owners.remove(&slot);

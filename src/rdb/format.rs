@@ -111,10 +111,15 @@ impl Format {
 
     /// Returns the nine bytes that start a snapshot.
     pub(super) fn file_header(self) -> String {
-        match self.family() {
-            Family::Redis => format!("REDIS{:04}", self.version()),
-            Family::Valkey => format!("VALKEY{:03}", self.version()),
-        }
+        file_header(self.version())
+    }
+}
+
+/// Returns the bytes that start a snapshot of this version.
+pub(super) fn file_header(version: u16) -> String {
+    match family_of(version) {
+        Family::Redis => format!("REDIS{version:04}"),
+        Family::Valkey => format!("VALKEY{version:03}"),
     }
 }
 

@@ -27,7 +27,7 @@ mod write;
 use crc_fast::{CrcAlgorithm, Digest};
 
 pub use check::DuplicateCheck;
-pub use file::{FileReader, FileWriter, Record};
+pub use file::{FileReader, FileWriter, PayloadWriter, Record};
 pub use foreign::{Foreign, Refusal};
 pub use format::{Family, Format, Needs};
 pub use payload::{

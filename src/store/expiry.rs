@@ -201,7 +201,7 @@ impl Store {
         let ExpiryState { swept_clean_at, next_slot, cursors, .. } = &self.expiry;
         if swept_clean_at.0.load(Relaxed) == now.0
             || !self.active_expiry.load(Relaxed)
-            || self.state().intersects(NodeState::NO_OWN_WRITES)
+            || self.state().intersects(NodeState::KEEPS_EXPIRED)
         {
             return Ok(None);
         }
@@ -263,7 +263,7 @@ impl SlotGuard<'_> {
     /// Returns whether this node may remove expired keys now. In a slot that is being imported,
     /// that is left to the source.
     fn may_remove_expired(&self) -> bool {
-        !self.store.state().intersects(NodeState::NO_OWN_WRITES)
+        !self.store.state().intersects(NodeState::KEEPS_EXPIRED)
             && !self.store.is_concealed(self.slot)
     }
 

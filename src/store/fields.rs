@@ -34,7 +34,7 @@ impl SlotGuard<'_> {
     /// a copy of another node's key.
     #[inline]
     fn live_fields<'h>(&self, hash: &'h Hash) -> Option<Cow<'h, Hash>> {
-        if self.is_replaying || !hash.has_deadlines() {
+        if self.repeats_writes() || !hash.has_deadlines() {
             return Some(Cow::Borrowed(hash));
         }
         Some(hash.live_at(self.now())).filter(|live| live.len() > 0)
@@ -127,7 +127,7 @@ impl SlotGuard<'_> {
     #[inline]
     fn hash_with_expired_fields(&self, found: Found) -> Option<&Hash> {
         let entry = self.table().at(found);
-        let is_due = entry.earliest_element_deadline()? < self.now() && !self.is_replaying;
+        let is_due = entry.earliest_element_deadline()? < self.now() && !self.repeats_writes();
         if is_due { entry.collection() } else { None }
     }
 

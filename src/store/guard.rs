@@ -1,8 +1,8 @@
 //! A locked slot, and the reads of its keys. The writes are in `write.rs`.
 //!
 //! A client never sees an expired key. A write removes it first, and a read hides it and leaves its
-//! removal to `end_command`. On a replica, or while writes are paused, it stays hidden and is not
-//! removed.
+//! removal to `end_command`. On a replica, in import mode, or while writes are paused, it stays
+//! hidden and is not removed.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -41,6 +41,8 @@ pub struct SlotGuard<'s> {
     /// Whether the writes come from the primary or the disk. No key then expires by this node's
     /// clock.
     pub(super) is_replaying: bool,
+    /// Whether the client is an import source, for which no key expires either.
+    pub is_import_source: bool,
     /// Whether using a key updates its LRU or LFU data. CLIENT NO-TOUCH turns that off.
     pub touches_keys: bool,
     lookups: Cell<Lookups>,
@@ -122,6 +124,7 @@ impl<'s> SlotGuard<'s> {
             _wakes: WakeOnDrop(store, slot),
             now,
             is_replaying: false,
+            is_import_source: false,
             touches_keys: true,
             lookups: Cell::default(),
             has_changed: Cell::new(false),
@@ -202,6 +205,13 @@ impl<'s> SlotGuard<'s> {
         self.is_replaying
     }
 
+    /// Returns whether the commands repeat another server's writes, by replay or from an import
+    /// source. That server has checked them, and its clock decides what expires.
+    #[inline]
+    pub fn repeats_writes(&self) -> bool {
+        self.is_replaying || self.is_import_source
+    }
+
     /// Returns whether a read may store its result in the value, as PFCOUNT does. That counts as a
     /// write.
     pub fn may_cache(&self) -> bool {
@@ -213,13 +223,13 @@ impl<'s> SlotGuard<'s> {
 
     /// Returns whether a key that is given this deadline must be deleted at once.
     pub fn is_past(&self, deadline: UnixMillis) -> bool {
-        deadline <= self.now && !self.is_replaying
+        deadline <= self.now && !self.repeats_writes()
     }
 
     /// Returns whether an entry's deadline has passed, or those of all its fields.
     #[inline]
     pub fn has_expired(&self, entry: &Entry) -> bool {
-        entry.is_expired(self.now) && !self.is_replaying
+        entry.is_expired(self.now) && !self.repeats_writes()
     }
 
     /// Runs `work` with another database selected.
@@ -371,7 +381,7 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
         if let Some(deferred) = self.deferred.get_mut() {
-            if self.store.state().intersects(NodeState::NO_OWN_WRITES) {
+            if self.store.state().intersects(NodeState::KEEPS_EXPIRED) {
                 deferred.seen_expired.clear();
             }
             self.remove_seen_expired();

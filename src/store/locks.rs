@@ -38,6 +38,8 @@ pub struct Locks<'s> {
     is_replaying: bool,
     /// The database that is selected in each guard that it hands out.
     pub database: Database,
+    /// Whether the client is an import source.
+    pub is_import_source: bool,
     /// The client whose commands run, if it wants no invalidations for its own writes.
     pub author: Option<Author>,
     /// The age of the request, by which it gets its turn at a lock that others wait for.
@@ -62,6 +64,7 @@ impl<'s> Locks<'s> {
             now,
             is_replaying: false,
             database: Database::ZERO,
+            is_import_source: false,
             author: None,
             ticket: Ticket::NEWEST,
             can_undo: false,
@@ -357,6 +360,7 @@ impl<'s> Locks<'s> {
     /// Passes this command's settings on to a new guard.
     fn adopt(&self, mut db: SlotGuard<'s>) -> SlotGuard<'s> {
         db.is_replaying = self.is_replaying;
+        db.is_import_source = self.is_import_source;
         db.is_multi_slot = self.has_multi_slot_lock();
         db.author = self.author;
         db.database = self.database;

@@ -39,6 +39,7 @@ mod fields;
 mod flush;
 mod formats;
 mod guard;
+mod import_mode;
 mod in_doubt;
 mod info;
 mod key_locks;
@@ -79,6 +80,7 @@ pub use self::feed::{
 };
 pub use self::formats::FormatCounts;
 pub use self::guard::{Lookups, SlotGuard, WrongType};
+pub use self::import_mode::ImportSource;
 pub use self::in_doubt::{ConnectionClosed, InDoubtCause, InDoubtKeys, UnansweredMigrate};
 pub use self::key_locks::KeyLock;
 pub use self::locks::Locks;

@@ -16,6 +16,7 @@ use super::eviction::EvictionState;
 use super::expiry::ExpiryState;
 use super::feed::Feed;
 use super::formats::FormatCounters;
+use super::import_mode::ImportMode;
 use super::locks::MultiSlotLock;
 use super::open_slots::OpenSlotStates;
 use super::refills::RefillCounts;
@@ -64,6 +65,7 @@ pub struct Store {
     pub copies: Copies,
     pub eviction: EvictionState,
     pub expiry: ExpiryState,
+    pub(super) import_mode: Mutex<ImportMode>,
     /// The number of changes that belong to no slot, such as FUNCTION LOAD.
     pub(super) node_changes: CacheLine<AtomicU64>,
     pub(super) multi_slot: CacheLine<MultiSlotLock>,
@@ -149,6 +151,7 @@ impl Store {
             cleanups: Mutex::default(),
             lazyfree: Arc::default(),
             refills: Arc::new(RefillCounts::new()),
+            import_mode: Mutex::default(),
             active_expiry: AtomicBool::new(true),
             expired_keys: CacheLine::default(),
             expired_fields: CacheLine::default(),
@@ -160,6 +163,7 @@ impl Store {
     /// Applies the settings that concern the store.
     pub fn configure(&self, settings: &Settings) {
         self.eviction.configure(settings);
+        self.configure_import_mode(settings.import_mode);
         self.big_keys.switch(settings.skew_tracking);
         self.client_caches.limit_keys(settings.tracking_table_max_keys);
         self.copies.cache.lock().set_limit(settings.skew_copies_max_bytes);

@@ -47,6 +47,8 @@ bitflags! {
         const WRITES_PAUSED = 1 << 11;
         /// CLIENT PAUSE has paused all commands.
         const ALL_PAUSED = 1 << 12;
+        /// The node is in import mode, so it neither expires nor evicts keys by itself.
+        const IMPORT_MODE = 1 << 16;
     }
 }
 
@@ -60,6 +62,8 @@ impl NodeState {
     /// expiry.
     pub const NO_OWN_WRITES: NodeState =
         NodeState::PAUSES.union(NodeState::LOADING).union(NodeState::FOLLOWING);
+    /// The states in which the node only hides an expired key, unless a write needs its place.
+    pub const KEEPS_EXPIRED: NodeState = NodeState::NO_OWN_WRITES.union(NodeState::IMPORT_MODE);
 }
 
 impl Store {

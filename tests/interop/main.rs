@@ -19,6 +19,7 @@ mod files;
 mod formats;
 mod functions;
 mod huge_pages;
+mod importing;
 mod keys;
 mod levelling;
 mod managing;

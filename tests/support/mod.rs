@@ -24,6 +24,7 @@ mod client;
 mod cluster;
 mod dashboard;
 pub mod demo;
+pub mod import;
 mod in_process;
 mod metrics;
 pub mod moves;

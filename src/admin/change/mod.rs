@@ -4,6 +4,7 @@
 mod cancel;
 mod create;
 mod failover;
+mod import;
 mod join;
 mod meet;
 mod moves;
@@ -20,6 +21,7 @@ use tokio::time::{Instant, sleep};
 pub use cancel::Cancellation;
 pub use create::Creation;
 pub use failover::{Failover, FailoverMode};
+pub use import::{Findings, Import, ImportOptions, ImportReport, Occupancy, Source};
 pub use join::Join;
 pub use moves::{Eviction, MoveMethod, Moves, TransferResult};
 pub use rebalance::{AutoSwitch, Rebalance};
@@ -66,6 +68,10 @@ pub enum ChangeEvent {
     Moved(Box<TransferResult>),
     /// The parts of a split have been read back.
     Verified(Verification),
+    /// The present state of a step that has no end, such as its lag.
+    Status(String),
+    /// An import has ended, well or not.
+    Imported(Box<ImportReport>),
 }
 
 /// What a step's progress is counted in.

@@ -99,6 +99,16 @@ pub const SPLIT: &str = "Examples:
   The same for a key that is being written:
   $ evenkeel split 127.0.0.1:7000 profiles --parts 6 --follow";
 
+pub const IMPORT: &str = "Examples:
+  List what the cluster at port 7000 could not hold of the server at port 6379:
+  $ evenkeel import 127.0.0.1:6379 127.0.0.1:7000 --dry-run
+
+  Copy that server, and keep up with its writes until Ctrl-C:
+  $ evenkeel import 127.0.0.1:6379 127.0.0.1:7000 --follow
+
+  Replace the cluster's data by a backup:
+  $ evenkeel import dump.rdb 127.0.0.1:7000 --replace";
+
 pub const DASHBOARD: &str = "Examples:
   Serve the page to this machine:
   $ evenkeel dashboard 127.0.0.1:7000

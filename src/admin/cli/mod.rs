@@ -5,6 +5,7 @@ mod completions;
 mod dashboard;
 mod demo;
 pub mod examples;
+mod import;
 mod inspect;
 mod progress;
 mod rebalance;
@@ -62,6 +63,9 @@ pub enum Tool {
     /// Copy a big hash, set or sorted set into parts on different primaries
     #[command(after_help = examples::SPLIT)]
     Split(Remote<split::Options>),
+    /// Copy a Redis or Valkey server, a cluster or a snapshot file into a cluster
+    #[command(after_help = examples::IMPORT)]
+    Import(Remote<import::Options>),
     /// Serve a page that shows a cluster and its skew, and can change it
     #[command(after_help = examples::DASHBOARD)]
     Dashboard(Remote<dashboard::Options>),
@@ -90,6 +94,7 @@ impl Tool {
             Tool::Dashboard(command) => command.run(dashboard::run).await,
             Tool::Rebalance(command) => command.run(rebalance::Options::run).await,
             Tool::Split(command) => command.run(split::Options::run).await,
+            Tool::Import(command) => command.run(import::Options::run).await,
             Tool::Create(command) => command.run(changes::Create::run).await,
             Tool::AddNode(command) => command.run(changes::AddNode::run).await,
             Tool::RemoveNode(command) => command.run(changes::RemoveNode::run).await,

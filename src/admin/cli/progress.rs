@@ -1,36 +1,45 @@
 //! Shows the steps of long work on standard error: a bar on a terminal, and elsewhere a line each.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
 
 use super::terminal::eprint_line;
 use crate::admin::change::ProgressUnit;
 use crate::admin::render::escape;
 
+/// The least time between two lines of status, where there is no terminal.
+const STATUS_INTERVAL: Duration = Duration::from_secs(5);
+
 /// The display of one command's progress. Clones share it.
 #[derive(Clone)]
-pub struct Progress(ProgressBar);
+pub struct Progress {
+    bar: ProgressBar,
+    /// The last status that was printed as a line, and when.
+    last_status: Arc<Mutex<Option<(String, Instant)>>>,
+}
 
 impl Progress {
     pub fn new() -> Progress {
-        Progress(ProgressBar::no_length())
+        Progress { bar: ProgressBar::no_length(), last_status: Arc::default() }
     }
 
     /// Shows that a step begins.
     pub fn step(&self, text: &str) {
-        if self.0.is_hidden() {
+        if self.bar.is_hidden() {
             return eprint_line(text);
         }
         self.restyle("");
-        self.0.set_message(escape(text));
-        self.0.reset();
-        self.0.enable_steady_tick(Duration::from_millis(100));
+        self.bar.set_message(escape(text));
+        self.bar.reset();
+        self.bar.enable_steady_tick(Duration::from_millis(100));
     }
 
     /// Shows how far the current step is. A `total` of 0 means that the total is unknown.
     pub fn advance(&self, done: u64, total: u64, unit: ProgressUnit) {
-        self.0.update(|state| {
+        self.bar.update(|state| {
             state.set_len(total.max(done));
             state.set_pos(done);
         });
@@ -46,17 +55,30 @@ impl Progress {
         });
     }
 
+    /// Shows the state of the current step, in place of the one before.
+    pub fn status(&self, text: &str) {
+        if !self.bar.is_hidden() {
+            self.bar.set_prefix(escape(text));
+            return self.restyle("\n  {prefix}");
+        }
+        let mut last = self.last_status.lock();
+        if last.as_ref().is_none_or(|(old, at)| old != text && at.elapsed() >= STATUS_INTERVAL) {
+            eprint_line(text);
+            *last = Some((text.into(), Instant::now()));
+        }
+    }
+
     /// Prints a line above the bar.
     pub fn eprint_line(&self, text: &str) {
-        self.0.suspend(|| eprint_line(text));
+        self.bar.suspend(|| eprint_line(text));
     }
 
     pub fn finish(&self) {
-        self.0.finish_and_clear();
+        self.bar.finish_and_clear();
     }
 
     fn restyle(&self, measure: &str) {
         let style = ProgressStyle::with_template(&format!("{{spinner}} {{msg}} {measure}"));
-        self.0.set_style(style.expect("the templates are valid"));
+        self.bar.set_style(style.expect("the templates are valid"));
     }
 }

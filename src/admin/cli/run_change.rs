@@ -12,8 +12,10 @@ use super::Outcome;
 use super::progress::Progress;
 use super::terminal;
 use crate::admin::access::Access;
-use crate::admin::change::{ChangeControl, ChangeEvent, TransferResult, Verification};
-use crate::admin::render::{DescribePlan, TextPage};
+use crate::admin::change::{
+    ChangeControl, ChangeEvent, ImportReport, TransferResult, Verification,
+};
+use crate::admin::render::{DescribePlan, TextPage, describe_import};
 use crate::admin::slots::describe_slots;
 use crate::admin::{Context, Error, Result};
 
@@ -24,7 +26,7 @@ pub struct ChangeFlags {
     yes: bool,
     /// Only show the plan
     #[arg(long)]
-    dry_run: bool,
+    pub dry_run: bool,
     /// Print the plan and its outcome as JSON
     #[arg(long)]
     json: bool,
@@ -43,6 +45,7 @@ struct Summary {
 struct Results {
     moved: Vec<TransferResult>,
     verification: Option<Verification>,
+    import: Option<ImportReport>,
 }
 
 /// Makes a plan, asks the user, executes the plan and prints the result.
@@ -56,16 +59,22 @@ pub async fn run_change<P: DescribePlan>(
         Ok(outcome) => (outcome, None),
         Err((outcome, error)) => (outcome, Some(error.to_string())),
     };
-    let Results { moved, verification } = &*summary.results.lock();
+    let Results { moved, verification, import } = &*summary.results.lock();
     if flags.json {
         let mut report =
             json!({ "outcome": outcome, "error": error, "plan": summary.plan, "moved": moved });
         if let Some(verification) = verification {
             report["verification"] = json!(verification);
         }
+        if let Some(import) = import {
+            report["import"] = json!(import);
+        }
         terminal::print_json(&report);
     } else {
         let mut page = TextPage::default();
+        if let Some(import) = import {
+            describe_import(import, &mut page);
+        }
         let lines =
             moved.iter().map(describe).chain(verification.iter().flat_map(describe_verification));
         page.lines(lines.chain(summary.conclusion));
@@ -95,7 +104,7 @@ async fn plan_and_execute<P: DescribePlan>(
     } else if must_ask {
         page.eprint();
     }
-    if flags.dry_run && !plan.is_empty() {
+    if flags.dry_run && !plan.is_empty() && !P::HAS_OWN_DRY_RUN {
         return Ok(Outcome::Planned);
     }
     if must_ask {
@@ -111,12 +120,20 @@ async fn plan_and_execute<P: DescribePlan>(
             return Err(refused(Error::Failed(message.into())));
         }
     }
-    let outcome = if plan.is_empty() { Outcome::Unchanged } else { Outcome::Done };
+    let outcome = if plan.is_empty() {
+        Outcome::Unchanged
+    } else if flags.dry_run {
+        Outcome::Planned
+    } else {
+        Outcome::Done
+    };
     let conclusion = plan.conclusion();
     let progress = Progress::new();
     let result = execute_with_progress(access, plan, &progress, summary.results.clone()).await;
     progress.finish();
+    let is_untouched = summary.results.lock().import.as_ref().is_some_and(|it| !it.has_written);
     result.map_err(|error| match error {
+        _ if is_untouched => refused(error),
         Error::Interrupted(_) => (Outcome::Interrupted, error),
         _ => (Outcome::Failed, error),
     })?;
@@ -145,6 +162,8 @@ async fn execute_with_progress<P: DescribePlan>(
         ChangeEvent::Step(text) => shown.step(&text),
         ChangeEvent::Progress { done, total, unit } => shown.advance(done, total, unit),
         ChangeEvent::Note(text) => shown.eprint_line(&format!("evenkeel: {text}")),
+        ChangeEvent::Status(text) => shown.status(&text),
+        ChangeEvent::Imported(report) => results.lock().import = Some(*report),
         ChangeEvent::Moved(result) => results.lock().moved.push(*result),
         ChangeEvent::Verified(verification) => results.lock().verification = Some(verification),
     });

@@ -140,7 +140,7 @@ impl RunState {
             }
             ChangeEvent::Note(text) => self.message = Some(text),
             ChangeEvent::Moved(result) => self.moved.push(*result),
-            ChangeEvent::Verified(_) => {}
+            ChangeEvent::Verified(_) | ChangeEvent::Status(_) | ChangeEvent::Imported(_) => {}
         }
     }
 

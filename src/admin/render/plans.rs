@@ -19,6 +19,9 @@ pub trait DescribePlan: Plan {
     const STATE_IF_ABORTED: &str = "no key is lost, but slots may be open or still moving: see evenkeel \
                            status, and repeat the command to finish";
 
+    /// Whether the plan is executed under `--dry-run` too, because it then only looks.
+    const HAS_OWN_DRY_RUN: bool = false;
+
     /// Adds what the plan will do to `page`, or that there is nothing to do.
     fn describe(&self, page: &mut TextPage);
 

@@ -10,7 +10,7 @@ use super::common::deadline_after;
 use crate::clients::{Client, ClientId, ReplyMode};
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Error, Flags, Parse, Result, shown};
-use crate::store::NodeState;
+use crate::store::{ImportSource, NodeState};
 use crate::util::worker::block_in_place;
 
 /// The syntax of the filters of CLIENT LIST and CLIENT KILL.
@@ -58,6 +58,10 @@ pub fn command() -> Command {
         Command::on_node("client|no-touch", 3, no_touch).doc(
             "<ON | OFF>",
             "Keeps the connection's commands from counting as use of their keys.",
+        ),
+        Command::on_node("client|import-source", 3, import_source).doc(
+            "<ON | OFF>",
+            "Lets the connection use expired keys, and keeps the node in import mode.",
         ),
         Command::on_node("client|no-evict", 3, no_evict)
             .flags(Flags::ADMIN)
@@ -232,6 +236,18 @@ fn reply(ctx: &mut NodeCtx, args: Args) -> Result {
 /// CLIENT NO-TOUCH <ON | OFF>
 fn no_touch(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.modes.no_touch = args.choice(2, ON_OR_OFF)?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// CLIENT IMPORT-SOURCE <ON | OFF>
+fn import_source(ctx: &mut NodeCtx, args: Args) -> Result {
+    let mut source = None;
+    if args.choice(2, ON_OR_OFF)? {
+        let refusal = || Error::new("Server is not in import mode");
+        source = Some(ImportSource::new(&ctx.node.store).ok_or_else(refusal)?);
+    }
+    ctx.session.modes.import_source = source;
     ctx.reply.ok();
     Ok(())
 }

@@ -26,7 +26,7 @@ impl<'a> Fields<'a> {
     /// Parses `key FIELDS numfields field...`, the whole of a command that has no options.
     pub fn parse(db: &SlotGuard, args: Args<'a>) -> Result<Fields<'a>> {
         // Valkey takes any word for FIELDS, and propagates it.
-        if !args.is(2, "FIELDS") && !db.is_replaying() {
+        if !args.is(2, "FIELDS") && !db.repeats_writes() {
             return Err(Error::new(
                 "Mandatory argument FIELDS is missing or not at the right position",
             ));
@@ -119,7 +119,7 @@ impl<'a> ExpireRequest<'a> {
         }
         let fields = fields.ok_or(Error::new(NO_FIELDS))?;
         // Valkey takes XX together with GT or LT, and propagates both.
-        if conditions.iter().filter(|&&is_given| is_given).count() > 1 && !db.is_replaying() {
+        if conditions.iter().filter(|&&is_given| is_given).count() > 1 && !db.repeats_writes() {
             return Err(Error::new("Multiple condition flags specified"));
         }
         let [nx, xx, gt, lt] = conditions;
@@ -228,7 +228,7 @@ fn parse_deadline(
     }
     let deadline = format.deadline(amount, db.now())?;
     // Valkey takes later deadlines than Redis does, and its writes cannot be refused.
-    if deadline > Hash::MAX_DEADLINE && !db.is_replaying() {
+    if deadline > Hash::MAX_DEADLINE && !db.repeats_writes() {
         return Err(Error::ExpireTime);
     }
     Ok(Hash::clamp_deadline(deadline))

@@ -217,7 +217,8 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<(Decoded, Option<Reservation>
         Ok(size) => size,
         Err(damage) => return Ok((Err(damage), None)),
     };
-    if deadline.is_some_and(|deadline| deadline <= ctx.locks.now()) {
+    let has_expired = deadline.is_some_and(|deadline| deadline <= ctx.locks.now());
+    if has_expired && !ctx.session.is_import_source() {
         // The value will not be stored, so an empty one stands in for it.
         return Ok((Ok(Entry::with_string(key, PagedBytes::EMPTY, None)), None));
     }

@@ -68,8 +68,9 @@ pub fn scan_slots(
     let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return Ok((0, found)) };
     let cursor_at =
         |slot: Slot, table_cursor: u64| (slot.index() as u64) << CURSOR_BITS | table_cursor;
+    let lists_expired = ctx.session.is_import_source();
     let is_wanted = |entry: &Entry| {
-        !entry.is_expired(now)
+        (lists_expired || !entry.is_expired(now))
             && options.matches(entry.key())
             && options
                 .type_name
@@ -125,12 +126,12 @@ pub fn scan_slots(
 
 /// RANDOMKEY
 fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
-    // Each failed try removes expired keys, so the tries come to an end. On a replica or during a
-    // pause none are removed, so in the end an expired key is returned, as in Redis.
+    // Each failed try removes expired keys, so the tries come to an end. On a replica, in import
+    // mode or during a pause none are removed, so in the end an expired key is returned, as in Redis.
     let key = try_random_key(ctx, false).unwrap_or_else(|| {
         let store = &ctx.node.store;
         let gives_up =
-            |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::NO_OWN_WRITES);
+            |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::KEEPS_EXPIRED);
         block_in_place(|| {
             (1..).find_map(|tries| try_random_key(ctx, gives_up(tries))).unwrap_or(Ok(None))
         })

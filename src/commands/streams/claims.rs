@@ -29,7 +29,7 @@ pub fn xclaim(ctx: &mut Ctx, args: Args) -> Result {
         // The client's clock may be ahead of ours, so a future or negative time is not an error,
         // and means now. A replayed time is kept, as it came from the primary's clock.
         let delivery_time = |time: i64| {
-            if ctx.db.is_replaying() && time >= 0 {
+            if ctx.db.repeats_writes() && time >= 0 {
                 UnixMillis(time as u64)
             } else {
                 UnixMillis(now.0.min(time as u64))

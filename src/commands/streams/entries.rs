@@ -208,7 +208,7 @@ impl<'a> AddOrTrimOptions<'a> {
                 return syntax("XTRIM must be called with a trimming strategy");
             }
             // A Redis primary that rewrites `~` to `=` for its replicas leaves the LIMIT in.
-            (_, Some(_)) if !is_approximate && !ctx.db.is_replaying() => {
+            (_, Some(_)) if !is_approximate && !ctx.db.repeats_writes() => {
                 return syntax("LIMIT cannot be used without the special ~ option");
             }
             (_, Some(0)) => usize::MAX,
@@ -247,7 +247,7 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
     }
     let log = ctx.db.peek_as::<Stream>(&args[1])?.ok_or(Error::NoSuchKey)?.log();
     // Redis 7.0 lacks this check, so a command that is replayed from it must not fail here.
-    if id < log.max_deleted_id && !ctx.db.is_replaying() {
+    if id < log.max_deleted_id && !ctx.db.repeats_writes() {
         return too_small("ID", "current max_deleted_entry_id");
     }
     if log.count(id.greater_ids(), 1) > 0 {

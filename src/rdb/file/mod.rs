@@ -2,11 +2,13 @@
 //!
 //! A record starts with an opcode, or with a value's RDB type, which the key and the value follow.
 
+mod from_payloads;
 mod read;
 #[cfg(test)]
 mod tests;
 mod write;
 
+pub use from_payloads::PayloadWriter;
 pub use read::{FileReader, Record};
 pub use write::FileWriter;
 

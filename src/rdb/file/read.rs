@@ -86,6 +86,11 @@ impl<'a, R: Read> FileReader<'a, R> {
         })
     }
 
+    /// Returns the number of bytes that have been read.
+    pub fn offset(&self) -> u64 {
+        self.reader.input.offset()
+    }
+
     /// Reads up to the next record. At the end it verifies the checksum and returns `None`.
     pub fn record(&mut self) -> Result<Option<Record>, RdbError> {
         let deadline = |millis: i64| Some(UnixMillis(millis.max(0) as u64));

@@ -72,6 +72,7 @@ pub struct Origin<'s> {
     database: Database,
     now: UnixMillis,
     is_replaying: bool,
+    is_import_source: bool,
     touches_keys: bool,
     pinned_copies: Option<Box<PinnedCopies>>,
 }
@@ -100,7 +101,7 @@ impl SlotView<'_> {
     ) -> (R, Lookups) {
         let mut contents = SlotContents::default();
         for entry in keys.filter_map(|key| self.keys.get(key)) {
-            if !entry.is_expired(self.origin.now) {
+            if self.origin.is_import_source || !entry.is_expired(self.origin.now) {
                 contents.tables.get_mut(self.origin.database).put(entry.clone());
             }
         }
@@ -123,6 +124,7 @@ impl Origin<'_> {
         let mut draft = SlotGuard::new(self.store, self.slot, contents.lock(), self.now);
         draft.database = self.database;
         draft.is_replaying = self.is_replaying;
+        draft.is_import_source = self.is_import_source;
         draft.touches_keys = self.touches_keys;
         draft.pinned_copies = self.pinned_copies.clone();
         draft.draft_log = Some(Box::default());
@@ -259,6 +261,7 @@ impl<'s> SlotGuard<'s> {
             database: self.database,
             now: self.now(),
             is_replaying: self.is_replaying,
+            is_import_source: self.is_import_source,
             touches_keys: self.touches_keys,
             pinned_copies: self.pinned_copies.clone(),
         }

@@ -19,7 +19,7 @@ pub use self::self_test::self_test;
 use crate::util::paged_bytes::PagedBytes;
 
 const INDEX_BITS: u32 = 14;
-const REGISTERS: usize = 1 << INDEX_BITS;
+pub const REGISTERS: usize = 1 << INDEX_BITS;
 /// The rank of a hash whose bits are all zero, apart from those of its index.
 const MAX_RANK: usize = 65 - INDEX_BITS as usize;
 

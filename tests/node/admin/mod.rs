@@ -7,6 +7,7 @@ mod dashboard_actions;
 mod dashboard_auth;
 mod demo;
 mod eviction;
+mod import;
 mod manage;
 mod passwords;
 mod port_forwarding;

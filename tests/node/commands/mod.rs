@@ -8,6 +8,7 @@ mod databases;
 mod getlease;
 mod hash_deadlines;
 mod hashes;
+mod import_mode;
 mod keys;
 mod lists;
 mod models;
