@@ -62,5 +62,5 @@ fn is_same_group(a: &Group, b: &Group) -> bool {
     let mut pairs = a.pending().iter().zip(b.pending().iter());
     a.last_delivered_id == b.last_delivered_id
         && a.pending().len() == b.pending().len()
-        && pairs.all(|(a, b)| a.0 == b.0 && a.1.consumer == b.1.consumer)
+        && pairs.all(|(a, b)| a.0 == b.0 && a.1.consumer() == b.1.consumer())
 }
