@@ -91,7 +91,7 @@ fn a_refill_token_belongs_to_one_database() {
     let token = client.run("GETLEASE k 60000")[1].text();
     node.check("SET k zero", "+OK");
     node.check("FLUSHDB", "+OK");
-    client.check(&format!("SETLEASE k {token} one"), ":1");
+    client.check(&format!("SETLEASE k {token} one"), "+OK");
 }
 
 #[test]
