@@ -84,6 +84,8 @@ impl Executor for Replayer {
                     format!("there is no database {number}: raise cluster-databases on every node");
                 return Err(ReplayError::new(args, &why));
             };
+            // A replica passes this on to its own replicas.
+            self.dispatcher.node.store.formats.record_database(database);
             match &mut self.transaction {
                 Some(queued) => queued.push((command, args.to_owned())),
                 None => self.select(database),

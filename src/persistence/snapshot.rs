@@ -93,6 +93,11 @@ impl Snapshot {
         needs
     }
 
+    /// Returns the highest database that has keys.
+    pub fn highest_database(&self) -> Database {
+        self.databases.last().map_or(Database::ZERO, |(database, _)| *database)
+    }
+
     /// Writes the snapshot as an RDB file. `output` need not be buffered.
     pub fn write(self, output: impl Write) -> io::Result<()> {
         self.write_rdb(output, false)

@@ -296,6 +296,7 @@ impl<'s> Locks<'s> {
         assert!(self.has_multi_slot_lock(), "a change to the whole node needs the multi-slot lock");
         self.store.node_changes.0.fetch_add(1, Relaxed);
         if self.store.feed.has_readers() {
+            self.store.formats.record_database(self.database);
             self.store
                 .multi_slot
                 .0

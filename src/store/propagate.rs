@@ -125,6 +125,7 @@ impl SlotGuard<'_> {
         if !self.store.feed.has_readers() {
             return;
         }
+        self.store.formats.record_database(database);
         if self.is_multi_slot {
             self.store.multi_slot.0.uncommitted.lock().push(database, command);
         } else {

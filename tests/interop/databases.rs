@@ -1,7 +1,7 @@
 //! Several databases, together with Valkey, which has them in a cluster too.
 
 use crate::support::writes::{Contents, Writes};
-use crate::support::{Cluster, Node, ServerBinary, admin, run};
+use crate::support::{Cluster, Node, ServerBinary, admin, run, wait_until};
 
 const SETTINGS: [&str; 4] = ["--cluster-databases", "16", "--repl-diskless-sync-delay", "0"];
 
@@ -53,4 +53,26 @@ fn a_slot_moves_to_valkey_by_valkey_cli_and_back_by_the_tool() {
     cluster.settle();
     admin::run(&format!("move {ours} --slots 3300 --to {ours} --yes"), 0);
     Contents::of(ours).assert_equals(&expected, "the move back");
+}
+
+#[test]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
+fn a_replica_with_one_database_is_never_sent_a_write_to_another() {
+    for peer in ["redis8", "valkey9"] {
+        let mut primary = Node::solo();
+        primary.check("SET k zero", "+OK");
+        let replica = ServerBinary::peer(peer).start(&[]);
+        replica.replicate(&primary);
+        let mut client = primary.client();
+        client.check("SELECT 2", "+OK");
+        client.check("SET k two", "+OK");
+        primary.process.wait_for_output("is not served: database 2 has keys");
+        replica.readonly_client().check("GET k", r#""zero""#);
+
+        client.check("FLUSHDB", "+OK");
+        primary.check("SET k again", "+OK");
+        wait_until("it has synced again", || {
+            replica.readonly_client().run("GET k").to_string() == r#""again""#
+        });
+    }
 }

@@ -12,8 +12,8 @@ use crate::rdb::Format;
 use crate::resp::cmd;
 use crate::store::FormatCounts;
 
-/// How long a replica has to tell its version.
-const ASK_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a replica has to answer a question about itself.
+pub(super) const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl ReplicaConnection<'_> {
     /// Returns the format in which to send data that needs `needed`, or `None` if the replica cannot
@@ -30,8 +30,10 @@ impl ReplicaConnection<'_> {
 
     /// Returns whether the replica can apply every write since the store had these counts.
     pub(super) async fn can_apply_writes_since(&self, counts: FormatCounts) -> bool {
-        let needed = self.replication.store.formats.read().needed_since(counts);
+        let counters = &self.replication.store.formats;
+        let needed = counters.read().needed_since(counts);
         self.format_for(needed).await.is_some()
+            && self.has_databases_up_to(counters.highest_database_since(counts)).await
     }
 
     /// Returns the newest format that the replica reads, or `None` for a tool that only fetches data.
@@ -60,7 +62,7 @@ impl ReplicaConnection<'_> {
 
     /// Returns the member that listens at the replica's address, or else this node's replica with its
     /// port.
-    fn member(&self) -> Option<NodeId> {
+    pub(super) fn member(&self) -> Option<NodeId> {
         let host = self.read(|replica| replica.host.clone());
         let machine = self.replication.cluster.view();
         let has_port = |node: &&ClusterNode| {

@@ -53,13 +53,13 @@ pub async fn send(
     let counts = snapshot.format_counts;
     let Some(format) = keep_alive(connection, output, connection.format_for(needs.format)).await?
     else {
-        let text = format!("{needs}. Upgrade the replica, or delete such keys");
-        output
-            .write_all(format!("-ERR This replica cannot hold the data: {text}\r\n").as_bytes())
-            .await?;
-        output.flush().await?;
-        return Err(io::Error::new(io::ErrorKind::Unsupported, text));
+        return refuse(output, format!("{needs}. Upgrade the replica, or delete such keys")).await;
     };
+    let database = snapshot.highest_database();
+    if !keep_alive(connection, output, connection.has_databases_up_to(database)).await? {
+        let remedy = "Raise the replica's cluster-databases, or keep all keys in database 0";
+        return refuse(output, format!("database {database} has keys. {remedy}")).await;
+    }
     if !request.rdb_only {
         connection.cursor.get_or_init(|| cursor);
     }
@@ -97,6 +97,14 @@ pub async fn send(
         connection.wait_until_online().await;
     }
     Ok(counts)
+}
+
+/// Tells the replica why it cannot hold the data, and fails.
+async fn refuse<T>(output: &mut Output<'_>, reason: String) -> io::Result<T> {
+    let reply = format!("-ERR This replica cannot hold the data: {reason}\r\n");
+    output.write_all(reply.as_bytes()).await?;
+    output.flush().await?;
+    Err(io::Error::new(io::ErrorKind::Unsupported, reason))
 }
 
 /// Returns whether the node still has data to send. Since the request, it may have become a

@@ -1,10 +1,12 @@
 //! A primary's side of one replica's connection: answers PSYNC, sends the stream and reads ACKs.
 
+mod databases;
 mod formats;
 mod full_sync;
 
 use std::io;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncWriteExt, BufWriter, ReadHalf, WriteHalf};
@@ -36,6 +38,8 @@ struct ReplicaConnection<'a> {
     cursor: OnceLock<BacklogCursor>,
     /// The newest format that the replica reads, once that has been needed.
     newest_format: OnceCell<Option<Format>>,
+    /// The number of the highest database that the replica is known to have.
+    highest_database: AtomicUsize,
 }
 
 type Output<'a> = BufWriter<WriteHalf<&'a mut Stream>>;
@@ -93,6 +97,7 @@ impl<'a> ReplicaConnection<'a> {
             id: client.id,
             cursor: OnceLock::new(),
             newest_format: OnceCell::new(),
+            highest_database: AtomicUsize::new(0),
         }
     }
 
@@ -179,7 +184,7 @@ impl<'a> ReplicaConnection<'a> {
             // The end is read before the notes, so that no command overtakes an earlier note.
             let end = feed.repl_offset();
             if !self.can_apply_writes_since(counts).await {
-                let text = "it is too old for a value that has just been written";
+                let text = "it is too old for a new value, or lacks that value's database";
                 return Err(io::Error::new(io::ErrorKind::Unsupported, text));
             }
             if let Some(notes) = &mut notes {
