@@ -153,19 +153,14 @@ pub struct EventLetters;
 impl EventLetters {
     /// The classes that `A` stands for.
     const A: &str = "g$lshzxetda";
-    const ALL: &str = "g$lshzxetdanocKEm";
-    /// The letters of Redis's notifications that name a hash's fields.
-    const SUBKEYS: &str = "STIV";
+    const ALL: &str = "g$lshzxetdanocKEmSTIV";
 }
 
 impl Syntax<String> for EventLetters {
     fn parse(&self, text: &str) -> Result<String, String> {
         let given = text.replace('A', Self::A);
-        if let Some(letter) = given.chars().find(|&letter| Self::SUBKEYS.contains(letter)) {
-            return Err(format!("subkey notifications ('{letter}') are not supported"));
-        }
         if !given.chars().all(|letter| Self::ALL.contains(letter)) {
-            return Err("Invalid event class character. Use 'Ag$lshzxeKEtmdnoca'.".into());
+            return Err("Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'.".into());
         }
         Ok(Self::ALL.chars().filter(|&letter| given.contains(letter)).collect())
     }

@@ -190,3 +190,64 @@ impl<R: BufRead> Reader<R> {
 fn deadline_at(millis: u64) -> UnixMillis {
     Hash::clamp_deadline(UnixMillis(millis))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Settings;
+    use crate::rdb::{DecompressionLimit, DuplicateCheck};
+    use crate::value::{Item, Listpack};
+
+    /// Decodes a value, and checks that the check of a snapshot agrees on whether it is valid.
+    fn deadlines(family: Family, bytes: &[u8]) -> Result<Vec<Option<u64>>, RdbError> {
+        let reader = |input| {
+            let limits = Settings::default().encoding_limits();
+            let mut reader = Reader::new(input, limits, DecompressionLimit::UNLIMITED);
+            reader.family = family;
+            reader
+        };
+        let decoded = reader(bytes).value(b"k");
+        let checked =
+            reader(&bytes[1..]).check_value(bytes[0], &mut DuplicateCheck::new(&mut drop));
+        assert_eq!(checked.is_ok(), decoded.is_ok(), "{}", bytes.escape_ascii());
+        let entry = decoded?;
+        let hash = entry.collection::<Hash>().unwrap();
+        Ok([b"a", b"b"].map(|name| hash.deadline(name).map(|deadline| deadline.0)).into())
+    }
+
+    fn listpack(words: &str) -> Vec<u8> {
+        let pack: Listpack = words.split(' ').map(|word| Item::Bytes(word.as_bytes())).collect();
+        [&[pack.as_bytes().len() as u8], pack.as_bytes()].concat()
+    }
+
+    #[test]
+    fn every_encoding_of_deadlines_is_read_and_none_if_it_is_cut_off() {
+        let nine = &9u64.to_le_bytes()[..];
+        let packed = &listpack("a v 9 b v 0")[..];
+        for (family, bytes) in [
+            (Family::Redis, b"\x16\x02\x09\x01a\x01v\x00\x01b\x01v".to_vec()),
+            (Family::Redis, [b"\x17", packed].concat()),
+            (Family::Redis, [b"\x18", nine, b"\x02\x01\x01a\x01v\x00\x01b\x01v"].concat()),
+            (Family::Redis, [b"\x19", nine, packed].concat()),
+            (Family::Valkey, [b"\x16\x02\x01a\x01v", nine, b"\x01b\x01v", &[0xff; 8]].concat()),
+        ] {
+            assert_eq!(deadlines(family, &bytes), Ok(vec![Some(9), None]));
+            for len in 1..bytes.len() {
+                assert!(deadlines(family, &bytes[..len]).is_err());
+            }
+        }
+    }
+
+    #[test]
+    fn repeated_fields_and_impossible_deadlines_are_refused() {
+        for words in ["a v 9 a v 0", "a v -9", "a v soon", "a v"] {
+            assert!(deadlines(Family::Redis, &[&b"\x17"[..], &listpack(words)].concat()).is_err());
+        }
+        let repeated = b"\x16\x02\x09\x01a\x01v\x00\x01a\x01v";
+        assert_eq!(deadlines(Family::Redis, repeated), Err(BAD_ELEMENT));
+        let overflowing = [&b"\x18"[..], &[0xff; 8], b"\x01\x02\x01a\x01v"].concat();
+        assert_eq!(deadlines(Family::Redis, &overflowing), Err(BAD_DEADLINE));
+        let negative = [&b"\x16\x01\x01a\x01v"[..], &(-2i64).to_le_bytes()].concat();
+        assert_eq!(deadlines(Family::Valkey, &negative), Err(BAD_DEADLINE));
+    }
+}

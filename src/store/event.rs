@@ -33,6 +33,9 @@ bitflags! {
         const NEW = 1 << 10;
         const OVERWRITTEN = 1 << 11;
         const TYPE_CHANGED = 1 << 12;
+        /// The events that name the fields of a hash. In place of a key they have the text of
+        /// [`ChangedFields`](super::ChangedFields).
+        const FIELDS = 1 << 13;
     }
 }
 

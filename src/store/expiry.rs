@@ -312,7 +312,7 @@ impl SlotGuard<'_> {
             if is_locked || removed >= FIELDS_PER_STEP {
                 self.table_mut().keep_due(&key);
             } else {
-                removed += self.remove_expired(&key, FIELDS_PER_STEP - removed);
+                removed += self.sweep_key(&key, FIELDS_PER_STEP - removed);
             }
         }
         if has_skipped {

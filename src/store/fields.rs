@@ -10,7 +10,8 @@
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::event::Event;
+use super::changed_fields::ChangedFields;
+use super::event::{Event, EventClass};
 use super::guard::{SlotGuard, WrongType};
 use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
 use crate::value::{Collection, Entry, Found, Hash, Stream};
@@ -33,7 +34,7 @@ impl SlotGuard<'_> {
     /// Returns a hash without its expired fields, or `None` if it has no others. That can be so for
     /// a copy of another node's key.
     #[inline]
-    fn live_fields<'h>(&self, hash: &'h Hash) -> Option<Cow<'h, Hash>> {
+    pub fn live_fields<'h>(&self, hash: &'h Hash) -> Option<Cow<'h, Hash>> {
         if self.repeats_writes() || !hash.has_deadlines() {
             return Some(Cow::Borrowed(hash));
         }
@@ -41,13 +42,13 @@ impl SlotGuard<'_> {
     }
 
     /// Does what `edit` does, for a hash. `change` may use only the fields in `names`, of which
-    /// those that have expired are removed first.
+    /// those that have expired are removed first. It must record each field that it changes.
     #[inline]
     pub fn edit_hash<'n, R>(
         &mut self,
         key: &[u8],
         names: impl Iterator<Item = &'n [u8]>,
-        change: impl FnOnce(&mut Hash) -> (R, Option<Event>),
+        change: impl FnOnce(&mut Hash, &mut ChangedFields) -> (R, Option<Event>),
     ) -> Result<R, WrongType> {
         let lookup = self.find(key);
         if let Ok(found) = lookup
@@ -58,16 +59,23 @@ impl SlotGuard<'_> {
             self.remove_expired_fields(found, key, &expired);
         }
         let mut new_deadlines = 0;
-        let result = self.edit_at(lookup, key, |hash: &mut Hash| {
+        let mut changed = self.changed_fields(key);
+        let ((result, event), emptied) = self.edit_at(lookup, key, |hash: &mut Hash| {
             let before = hash.count_deadlines();
-            let outcome = change(hash);
+            let (result, event) = change(hash, &mut changed);
             new_deadlines = hash.count_deadlines().saturating_sub(before);
-            outcome
-        });
+            ((result, event), event)
+        })?;
+        if let Some(event) = event {
+            self.publish_fields(&changed, event);
+        }
+        if let Some(found) = emptied {
+            self.remove(found, Event::DEL);
+        }
         if new_deadlines > 0 && !self.is_replaying {
             self.store.expiry.note_new_deadlines(new_deadlines, self.now());
         }
-        result
+        Ok(result)
     }
 
     /// Removes a key if it has expired, or else up to `limit` of its expired fields. Returns how
@@ -75,6 +83,24 @@ impl SlotGuard<'_> {
     pub(super) fn remove_expired(&mut self, key: &[u8], limit: usize) -> usize {
         // Finding an expired key removes it.
         let Ok(found) = self.find(key) else { return 1 };
+        self.remove_expired_elements(found, key, limit)
+    }
+
+    /// Does what `remove_expired` does, for active expiry. While each expired field is published,
+    /// a large hash goes a batch at a time even if all its fields have expired.
+    pub(super) fn sweep_key(&mut self, key: &[u8], limit: usize) -> usize {
+        if self.wants(EventClass::FIELDS)
+            && let Ok(found) = self.table().find(key)
+            && let entry = self.table().at(found)
+            && entry.elements() > limit
+            && entry.deadline().is_none_or(|deadline| deadline >= self.now())
+        {
+            return self.remove_expired_elements(found, key, limit);
+        }
+        self.remove_expired(key, limit)
+    }
+
+    fn remove_expired_elements(&mut self, found: Found, key: &[u8], limit: usize) -> usize {
         let Some(hash) = self.hash_with_expired_fields(found) else {
             return self.remove_expired_records(found, limit);
         };
@@ -104,6 +130,18 @@ impl SlotGuard<'_> {
         let fields = self.table().at(found).elements();
         self.store.expired_fields.0.fetch_add(fields as u64, Relaxed);
         self.notify(key, Event::FIELDS_EXPIRED);
+        if self.wants(EventClass::FIELDS)
+            && let Some(hash) = self.table().at(found).collection::<Hash>()
+        {
+            let mut names = hash.by_deadline().map(|((name, _), _)| name.bytes());
+            for _ in 0..fields.div_ceil(FIELDS_PER_STEP) {
+                self.notify_fields(
+                    key,
+                    Event::FIELDS_EXPIRED,
+                    names.by_ref().take(FIELDS_PER_STEP),
+                );
+            }
+        }
         self.remove(found, Event::DEL.by_expiry());
     }
 
@@ -132,17 +170,23 @@ impl SlotGuard<'_> {
     }
 
     /// Removes expired fields of a hash, and propagates that in addition to the running command.
-    /// The hash stays, since it would be an expired key unless it had a live field.
+    /// Some other field must be left.
     #[cold]
     fn remove_expired_fields(&mut self, found: Found, key: &[u8], names: &[impl AsRef<[u8]>]) {
         if names.is_empty() {
             return;
         }
+        let mut changed = self.changed_fields(key);
         let removed = self.update(found, |entry| {
             let hash = entry.object_mut().and_then(Hash::of_mut).expect("it has expired fields");
-            let removed = names.iter().filter(|name| hash.remove(name.as_ref())).count();
+            let mut removed = 0;
+            for name in names.iter().map(AsRef::as_ref).filter(|name| hash.remove(name)) {
+                changed.push(name);
+                removed += 1;
+            }
             (removed, Some(Event::FIELDS_EXPIRED))
         });
+        self.publish_fields(&changed, Event::FIELDS_EXPIRED);
         self.store.expired_fields.0.fetch_add(removed as u64, Relaxed);
         if !self.is_propagating() {
             return;

@@ -12,7 +12,7 @@ use parking_lot::MutexGuard;
 
 use super::copies::PinnedCopies;
 use super::draft::{DraftLog, Record};
-use super::event::Event;
+use super::event::{Event, EventClass};
 use super::feed::{ReplOffset, Uncommitted};
 use super::slot_lock::WakeOnDrop;
 use super::slots::{SlotContents, Store};
@@ -341,8 +341,7 @@ impl<'s> SlotGuard<'s> {
     /// for one that changes no value.
     #[inline]
     pub fn notify(&self, key: &[u8], event: Event) {
-        let is_wanted = self.store.event_classes.load(Relaxed) & event.class.bits() != 0;
-        if !is_wanted || self.store.is_concealed(self.slot) {
+        if !self.wants(event.class) || self.store.is_concealed(self.slot) {
             return;
         }
         match (self.is_draft(), event) {
@@ -356,6 +355,12 @@ impl<'s> SlotGuard<'s> {
                 self.publish(self.database, key, event);
             }
         }
+    }
+
+    /// Returns whether the events of any of these classes are published.
+    #[inline]
+    pub(super) fn wants(&self, classes: EventClass) -> bool {
+        self.store.event_classes.load(Relaxed) & classes.bits() != 0
     }
 
     fn publish_misses(&self) {

@@ -20,11 +20,12 @@
 //! |---|---|
 //! | Waiting | `slot_lock`, `contention`, `key_locks`, `draft`, `wait_queues` |
 //! | Sizes and memory | `counters`, `big_keys`, `expiry`, `fields`, `eviction`, `defrag`, `formats` |
-//! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
+//! | What clients ask for | `watch`, `tracking`, `event`, `changed_fields`, `refills`, `undo` |
 //! | Slot moves | `migration_buffer`, `migration_throttle`, `open_slots`, `in_doubt`, `discard`, `peer_imports` |
 //! | Copies of hot keys | `copies`, `lease` |
 
 mod big_keys;
+mod changed_fields;
 mod contention;
 mod copies;
 mod counters;
@@ -69,6 +70,7 @@ mod watch;
 mod write;
 
 pub use self::big_keys::{BigKeyName, BigKeySearch, MAX_NAME_BYTES};
+pub use self::changed_fields::ChangedFields;
 pub use self::contention::{Contention, LockBusy, LockHolder};
 pub use self::copies::CopyHolder;
 pub use self::counters::Totals;

@@ -93,17 +93,22 @@ impl SlotGuard<'_> {
         change: impl FnOnce(&mut T) -> (R, Option<Event>),
     ) -> Result<R, WrongType> {
         let lookup = self.find(key);
-        self.edit_at(lookup, key, change)
+        let (result, emptied) = self.edit_at(lookup, key, change)?;
+        if let Some(found) = emptied {
+            self.remove(found, Event::DEL);
+        }
+        Ok(result)
     }
 
-    /// Does what `edit` does, for a key that `find` has just looked up.
+    /// Does what `edit` does, for a key that `find` has just looked up. If the collection is
+    /// left empty, it returns where that is, and the caller must remove it.
     #[inline]
     pub(super) fn edit_at<T: Collection, R>(
         &mut self,
         lookup: Result<Found, Vacant>,
         key: &[u8],
         change: impl FnOnce(&mut T) -> (R, Option<Event>),
-    ) -> Result<R, WrongType> {
+    ) -> Result<(R, Option<Found>), WrongType> {
         let found = match lookup {
             Ok(found) => found,
             Err(vacant) => {
@@ -114,7 +119,7 @@ impl SlotGuard<'_> {
                 {
                     self.add(vacant, Entry::with_object(key, collection.into(), None), event);
                 }
-                return Ok(result);
+                return Ok((result, None));
             }
         };
         if self.table().at(found).collection::<T>().is_none() {
@@ -125,10 +130,7 @@ impl SlotGuard<'_> {
             let (result, event) = change(collection);
             ((result, collection.should_delete()), event)
         });
-        if should_delete {
-            self.remove(found, Event::DEL);
-        }
-        Ok(result)
+        Ok((result, should_delete.then_some(found)))
     }
 
     /// Sets `key` to a collection without a deadline, whatever type it had. An empty collection
@@ -157,8 +159,7 @@ impl SlotGuard<'_> {
 
     #[inline]
     fn notifies_overwrites(&self) -> bool {
-        let classes = EventClass::OVERWRITTEN | EventClass::TYPE_CHANGED;
-        self.store.event_classes.load(Relaxed) & classes.bits() != 0
+        self.wants(EventClass::OVERWRITTEN | EventClass::TYPE_CHANGED)
     }
 
     /// Publishes that an entry's value is about to be replaced by one of the type `type_name`.

@@ -170,7 +170,7 @@ fn hgetex(ctx: &mut Ctx, args: Args) -> Result {
         Some(TimeOption::At(at)) => set_deadlines(ctx.db, key, fields, at, |_| true, drop),
         Some(TimeOption::KeepOrPersist) => remove_deadlines(ctx.db, key, fields, drop),
         // An edit that changes nothing still counts as a use of the key, for eviction.
-        None => Ok(ctx.db.edit_hash(key, fields.names(), |_| ((), None))?),
+        None => Ok(ctx.db.edit_hash(key, fields.names(), |_, _| ((), None))?),
     }
 }
 
@@ -193,7 +193,7 @@ fn hsetex(ctx: &mut Ctx, args: Args) -> Result {
     };
     let limits = ctx.settings.hash_limits();
     let mut keeps_deadlines = false;
-    let is_set = ctx.db.edit_hash(key, fields.names(), |hash| {
+    let is_set = ctx.db.edit_hash(key, fields.names(), |hash, changed| {
         if let Some(must_exist) = fields_must_exist
             && fields.names().any(|name| hash.get(name).is_some() != must_exist)
         {
@@ -201,6 +201,7 @@ fn hsetex(ctx: &mut Ctx, args: Args) -> Result {
         }
         keeps_deadlines = matches!(time, Some(TimeOption::KeepOrPersist)) && hash.has_deadlines();
         for [name, value] in fields.pairs() {
+            changed.push(name);
             if keeps_deadlines {
                 hash.set_keeping_deadline(name, value, limits);
             } else {
@@ -222,6 +223,7 @@ fn hsetex(ctx: &mut Ctx, args: Args) -> Result {
     let count = fields.count;
     if let Some(deadline) = deadline {
         ctx.db.notify(key, HEXPIRE);
+        ctx.db.notify_fields(key, HEXPIRE, fields.names());
         ctx.db.propagate(|| join(cmd!["HSETEX", key, "PXAT", deadline.0, "FIELDS", count], pairs));
     } else if keeps_deadlines {
         ctx.db.propagate(|| join(cmd!["HSETEX", key, "KEEPTTL", "FIELDS", count], pairs));
@@ -243,7 +245,7 @@ fn set_deadlines(
 ) -> Result {
     let deletes = db.is_past(deadline);
     let mut changed = Vec::new();
-    db.edit_hash(key, fields.names(), |hash| {
+    db.edit_hash(key, fields.names(), |hash, announced| {
         for name in fields.names() {
             match hash.get_with_deadline(name) {
                 None => report(MISSING),
@@ -260,6 +262,7 @@ fn set_deadlines(
                 }
             }
         }
+        changed.iter().for_each(|name| announced.push(name));
         let event = if deletes { HDEL } else { HEXPIRE };
         ((), event.when(!changed.is_empty()))
     })?;
@@ -281,7 +284,7 @@ fn remove_deadlines(
     mut report: impl FnMut(i64),
 ) -> Result {
     let mut changed = Vec::new();
-    db.edit_hash(key, fields.names(), |hash| {
+    db.edit_hash(key, fields.names(), |hash, announced| {
         for name in fields.names() {
             match hash.get_with_deadline(name) {
                 None => report(MISSING),
@@ -293,6 +296,7 @@ fn remove_deadlines(
                 }
             }
         }
+        changed.iter().for_each(|name| announced.push(name));
         ((), HPERSIST.when(!changed.is_empty()))
     })?;
     db.propagate(|| join(cmd!["HPERSIST", key, "FIELDS", changed.len()], changed));

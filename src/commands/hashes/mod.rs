@@ -93,12 +93,13 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
     if args.len() % 2 == 1 {
         return Err(Error::Arity);
     }
-    Ok(ctx.db.edit_hash(&args[1], args.from(2).iter().step_by(2), |hash| {
+    Ok(ctx.db.edit_hash(&args[1], args.from(2).iter().step_by(2), |hash, changed| {
         let mut added = 0;
         for at in (2..args.len()).step_by(2) {
             if hash.set(&args[at], &args[at + 1], ctx.settings.hash_limits()) {
                 added += 1;
             }
+            changed.push(&args[at]);
         }
         (added, Some(HSET))
     })?)
@@ -106,7 +107,8 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
 
 /// HSETNX key field value
 fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
-    let added = ctx.db.edit_hash(&args[1], once(&args[2]), |hash| {
+    let added = ctx.db.edit_hash(&args[1], once(&args[2]), |hash, changed| {
+        changed.push(&args[2]);
         let added = hash.get(&args[2]).is_none()
             && hash.set(&args[2], &args[3], ctx.settings.hash_limits());
         (added, HSET.when(added))
@@ -156,7 +158,8 @@ fn change_field<N: ToString>(
     event: &'static str,
     change: impl FnOnce(Item) -> Result<N>,
 ) -> Result<(N, bool)> {
-    ctx.db.edit_hash(&args[1], once(&args[2]), |hash| {
+    ctx.db.edit_hash(&args[1], once(&args[2]), |hash, changed| {
+        changed.push(&args[2]);
         let (old, deadline) = hash.get_with_deadline(&args[2]).unwrap_or((Item::Int(0), None));
         let new = change(old);
         if let Ok(new) = &new {
@@ -177,8 +180,12 @@ fn hdel(ctx: &mut Ctx, args: Args) -> Result {
 
 /// Deletes fields, and returns how many existed.
 fn delete_fields(db: &mut SlotGuard, key: &[u8], fields: Fields) -> Result<usize> {
-    Ok(db.edit_hash(key, fields.names(), |hash| {
-        let removed = fields.names().filter(|name| hash.remove(name)).count();
+    Ok(db.edit_hash(key, fields.names(), |hash, changed| {
+        let mut removed = 0;
+        for name in fields.names().filter(|name| hash.remove(name)) {
+            changed.push(name);
+            removed += 1;
+        }
         (removed, HDEL.when(removed > 0))
     })?)
 }

@@ -93,9 +93,9 @@ impl<'a, 's> PatternReader<'a, 's> {
         let Some(field) = field else {
             return entry.string().map_or(Ok(None), |text| self.copy(text));
         };
-        match entry.collection::<Hash>().and_then(|hash| hash.get_with_deadline(field)) {
-            Some((_, Some(deadline))) if db.is_past(deadline) => Ok(None),
-            Some((value, _)) => self.copy(PagedBytes::Flat(&value.bytes())),
+        let hash = entry.collection::<Hash>().and_then(|hash| db.live_fields(hash));
+        match hash.as_ref().and_then(|hash| hash.get(field)) {
+            Some(value) => self.copy(PagedBytes::Flat(&value.bytes())),
             None => Ok(None),
         }
     }

@@ -85,7 +85,6 @@ fn other_versions_records_are_read_or_refused_by_name() {
     for (bytes, name) in [
         (&b"REDIS0015\xf0"[..], "the snapshot has data of the unknown RDB type 240"),
         (b"VALKEY081\x1c\x01k", "key \"k\" in database 0 has data of the unknown RDB type 28"),
-        (b"VALKEY080\x16\x01k", "a hash with expiring fields"),
     ] {
         assert!(read(bytes).err().unwrap().to_string().contains(name), "{name}");
     }

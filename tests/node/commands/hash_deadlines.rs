@@ -130,6 +130,10 @@ fn no_command_sees_an_expired_field_that_has_yet_to_be_removed() {
         client.check("HTTL h FIELDS 1 a", "[:-2]");
         client.check("HGETALL h", r#"["live", "2"]"#);
         client.check("HSCAN h 0 COUNT 100", r#"["0", ["live", "2"]]"#);
+        client.check("RPUSH {h}list ''", ":1");
+        client.check("RENAME h {h}", "+OK");
+        client.check("SORT {h}list BY nosort GET {h}*->a GET {h}*->live", r#"[nil, "2"]"#);
+        client.check("RENAME {h} h", "+OK");
         client.check("HRANDFIELD h", r#""live""#);
         client.check("HRANDFIELD h 5", r#"["live"]"#);
         client.check("HRANDFIELD h -2", r#"["live", "live"]"#);
@@ -272,5 +276,73 @@ fn deadlines_survive_payloads_and_snapshots_of_both_families() {
             let payload = client.run("DUMP h").bytes().to_vec();
             assert_eq!(payload[payload.len() - 10], 10);
         }
+    }
+}
+
+#[test]
+fn subkey_notifications_name_the_fields_that_changed() {
+    let node = InProcessNode::solo_with(&["--notify-keyspace-events", "hSTIV"]);
+    let mut events = node.client();
+    events.run("PSUBSCRIBE *");
+    node.check("HSET h a 1 b,b 2", ":2");
+    for (channel, message) in [
+        ("__subkeyspace@0__:h", "hset|1:a,3:b,b"),
+        ("__subkeyevent@0__:hset", "1:h|1:a,3:b,b"),
+        ("__subkeyspaceitem@0__:h\na", "hset"),
+        ("__subkeyspaceitem@0__:h\nb,b", "hset"),
+        ("__subkeyspaceevent@0__:hset|h", "1:a,3:b,b"),
+    ] {
+        let received = events.receive();
+        assert_eq!([received[2].text(), received[3].text()], [channel, message]);
+    }
+
+    node.check("CONFIG SET notify-keyspace-events gKhS", "+OK");
+    for (command, messages) in [
+        ("HSETEX h EX 1000 FIELDS 1 c 3", "hset hset|1:c hexpire hexpire|1:c"),
+        ("HPERSIST h FIELDS 3 a c x", "hpersist hpersist|1:c"),
+        ("HDEL h x b,b b,b", "hdel hdel|3:b,b"),
+        ("HPEXPIRE h 1 FIELDS 2 a x", "hexpire hexpire|1:a hexpired hexpired|1:a"),
+        ("HPEXPIRE h 1 FIELDS 1 c", "hexpire hexpire|1:c hexpired hexpired|1:c del"),
+        ("HINCRBY h n 1", "hincrby hincrby|1:n"),
+        ("HGETDEL h FIELDS 1 n", "hdel hdel|1:n del"),
+    ] {
+        node.run(command);
+        for message in messages.split(' ') {
+            assert_eq!(events.receive()[3].text(), message, "{command}");
+        }
+    }
+}
+
+#[test]
+fn each_field_of_a_large_hash_is_named_once_when_all_expire() {
+    let node = InProcessNode::solo_with(&["--notify-keyspace-events", "hT"]);
+    let mut events = node.client();
+    events.run("SUBSCRIBE __subkeyevent@0__:hexpired");
+    let pairs: Vec<_> = (1000..4000).map(|number| format!("{number} v")).collect();
+    node.check(&format!("HSETEX h PX 1 FIELDS 3000 {}", pairs.join(" ")), ":1");
+    let mut names = Vec::new();
+    while names.len() < 3000 {
+        let message = events.receive()[2].text();
+        names.extend(message["1:h|".len()..].split(',').map(str::to_owned));
+    }
+    names.sort();
+    assert!(names.into_iter().eq((1000..4000).map(|number| format!("4:{number}"))));
+}
+
+#[test]
+fn fields_keep_their_deadlines_and_expire_in_other_databases() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
+    client.check("HSETEX h EXAT 4102444800 FIELDS 2 a 1 b 2", ":1");
+    expire(&mut client, "h", "b");
+    client.check("COPY h h DB 2", ":1");
+    client.check("MOVE h 3", ":1");
+    client.check("SELECT 3", "+OK");
+    client.check("HEXPIRETIME h FIELDS 2 a b", "[:4102444800, :-2]");
+    client.check("DEBUG SET-ACTIVE-EXPIRE 1", "+OK");
+    wait_until("both are removed", || client.run("INFO stats").field("expired_subkeys") == "2");
+    for database in ["db2", "db3"] {
+        assert!(client.run("INFO keyspace").field(database).ends_with(",subexpiry=1"));
     }
 }

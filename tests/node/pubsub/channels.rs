@@ -214,6 +214,4 @@ fn replacing_a_value_is_published_and_changing_it_is_not() {
     for event in ["overwritten", "overwritten", "type_changed"] {
         client.expect(&format!(r#"["message", "__keyspace@0__:{{k}}", "{event}"]"#));
     }
-    let refusal = node.run("CONFIG SET notify-keyspace-events hS").to_string();
-    assert_contains(&refusal, "subkey notifications ('S') are not supported");
 }

@@ -20,6 +20,8 @@ pub const WORDS: &[(&str, &[&str])] = &[
     ("millis", &["1", "3", "20", "1000000"]),
     ("unix-seconds", &["1", "99999999999"]),
     ("unix-millis", &["1", "@soon", "99999999999499"]),
+    // A field's deadline cannot be as late as a key's.
+    ("field-deadline", &["1", "@soon", "9999999999499"]),
     ("int", &["0", "1", "-1", "7", "-300"]),
     ("float", &["0", "1.5", "-2.25", "0.1", "1e3", "3.0e-2", "17"]),
     ("score", &["0", "1", "2", "-7", "0.1", "0.7", "1e16", "inf"]),
@@ -132,10 +134,10 @@ pub const PLAIN: &[&str] = &[
 /// The writes that concern the deadlines of a hash's fields, which Redis 7.0 lacks.
 pub const FIELD_DEADLINES: &[&str] = &[
     "< HEXPIRE $hash < $seconds | 0 > | HPEXPIRE $hash $millis > [ NX | XX | GT | LT ] FIELDS 3 $item $item $item",
-    "< HEXPIREAT $hash $unix-seconds | HPEXPIREAT $hash $unix-millis > [ NX | XX | GT | LT ] FIELDS 2 $item $item",
+    "< HEXPIREAT $hash < 1 | 9999999999 > | HPEXPIREAT $hash $field-deadline > [ NX | XX | GT | LT ] FIELDS 2 $item $item",
     "< HPERSIST | HGETDEL > $hash FIELDS 2 $item $item",
-    "HGETEX $hash [ EX $seconds | PX $millis | PXAT $unix-millis | PERSIST ] FIELDS 2 $item $item",
-    "HSETEX $hash [ FNX | FXX ] [ EX $seconds | PX $millis | PXAT $unix-millis | KEEPTTL ] FIELDS 2 $item $item $item $item",
+    "HGETEX $hash [ EX $seconds | PX $millis | PXAT $field-deadline | PERSIST ] FIELDS 2 $item $item",
+    "HSETEX $hash [ FNX | FXX ] [ EX $seconds | PX $millis | PXAT $field-deadline | KEEPTTL ] FIELDS 2 $item $item $item $item",
     "HSETEX $hash PX $millis FIELDS 3 $item $item $item $item $item $item",
 ];
 
