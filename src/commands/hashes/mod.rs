@@ -14,6 +14,7 @@ use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Error, Flags, Group, Parse, Reply, Result, cmd};
 use crate::store::{Event, EventClass, SlotGuard};
 use crate::util::number::LongDouble;
+use crate::util::time::UnixMillis;
 use crate::value::{Hash, Item};
 
 const HSET: Event = EventClass::HASH.event("hset");
@@ -291,7 +292,8 @@ fn hrandfield(ctx: &mut Ctx, args: Args) -> Result {
 
 /// HSCAN key cursor [MATCH pattern] [COUNT count] [NOVALUES]
 fn hscan(ctx: &mut Ctx, args: Args) -> Result {
-    let now = ctx.db.now();
+    // Nothing has expired by time zero.
+    let now = if ctx.db.repeats_writes() { UnixMillis(0) } else { ctx.db.now() };
     scan_collection(ctx, args, |hash: &Hash, cursor, count, visit| {
         let live = hash.live_at(now);
         live.scan(cursor, count, |(field, value)| visit(&field.bytes(), Some(&value.bytes())))

@@ -216,8 +216,11 @@ impl<'a> Writes<'a> {
         // Only a node sends those, and `migration/huge_values.rs` follows them to a replica and a file.
         // No peer has SETLEASE, which `commands/getlease.rs` follows to the file.
         // Only some peers can hold what XNACK does, which `stream_extras.rs` follows everywhere.
-        let is_exempt =
-            |name: &str| name.starts_with("slotmove") || ["setlease", "xnack"].contains(&name);
+        // `cluster/replicas.rs` follows FLUSHSLOT to a replica.
+        let is_exempt = |name: &str| {
+            name.starts_with("slotmove")
+                || ["setlease", "xnack", "cluster|flushslot"].contains(&name)
+        };
         let known = self.node.run("COMMAND LIST");
         let is_known = |name: &str| {
             self.refused.contains(&name) || known.items().iter().any(|it| it.text() == name)
