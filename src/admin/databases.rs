@@ -31,7 +31,12 @@ impl Connection {
     pub async fn databases(&mut self) -> Result<Vec<u64>> {
         let info = self.call(&["INFO", "keyspace"]).await?.text();
         let others = databases_in(&info).map(|it| it.number).filter(|&number| number != 0);
-        Ok([0].into_iter().chain(others).collect())
+        let all: Vec<_> = [0].into_iter().chain(others).collect();
+        if all.len() > 1 {
+            // Evenkeel lists the keys of a migrating slot only for a client that has sent SELECT.
+            self.call(&["SELECT", &self.database.to_string()]).await?;
+        }
+        Ok(all)
     }
 
     /// Selects a database, unless it is selected already. So a user who has only database 0 needs

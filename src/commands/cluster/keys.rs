@@ -5,8 +5,9 @@ use crate::commands::common::large_replies::KeyList;
 use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
 use crate::resp::{Arg, Args, Categories, Error, Flags, Parse, Result, WaitReason};
 use crate::slot::Slot;
-use crate::store::SlotGuard;
+use crate::store::{Route, SlotGuard};
 use crate::util::worker::block_in_place_if;
+use crate::value::KeyTable;
 
 /// Roughly the number of keys in each UNLINK that CLUSTER FLUSHSLOT propagates.
 const KEYS_PER_UNLINK: usize = 256;
@@ -38,7 +39,7 @@ fn keyslot(ctx: &mut NodeCtx, args: Args) -> Result {
 /// CLUSTER COUNTKEYSINSLOT slot
 fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let slot = Slot::new(args.integer(2)?).ok_or(Error::new("Invalid slot"))?;
-    let count = ctx.with_slot(slot, |db| db.listed_keys().len())?;
+    let count = view_of(ctx, slot)?.len();
     ctx.reply.integer(count);
     Ok(())
 }
@@ -52,7 +53,7 @@ fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let (Some(slot), Ok(count)) = (slot, count) else {
         return Err(Error::new("Invalid slot or number of keys"));
     };
-    let view = ctx.with_slot(slot, |db| db.listed_keys())?;
+    let view = view_of(ctx, slot)?;
     let count = count.min(view.len());
     let is_slow = count > QUICK_ELEMENTS;
     let _permit = if is_slow { ctx.reserve_scratch(count * KeyList::BYTES_PER_KEY)? } else { None };
@@ -60,6 +61,26 @@ fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     block_in_place_if(is_slow, || view.iter().take(count).for_each(|entry| keys.push(entry.key())));
     keys.write(ctx.reply);
     Ok(())
+}
+
+/// Returns a frozen view of the keys that a slot has in the selected database.
+///
+/// A client that knows only database 0, such as redis-cli, would take those for all, and hand a
+/// migrating slot over without the rest. So it is refused while there are any others.
+fn view_of(ctx: &mut NodeCtx, slot: Slot) -> Result<KeyTable> {
+    let knows_databases = ctx.session.modes.knows_databases;
+    ctx.with_slot(slot, |db| {
+        if !knows_databases
+            && db.tables().has_other_databases()
+            && matches!(db.store().route(slot), Route::Migrating { .. })
+        {
+            return Err(Error::new(format!(
+                "Slot {slot} has keys outside database 0. Move it with evenkeel move or valkey-cli, \
+                 or SELECT each database and migrate its keys"
+            )));
+        }
+        Ok(db.listed_keys())
+    })?
 }
 
 /// CLUSTER FLUSHSLOT slot [ASYNC | SYNC]

@@ -269,7 +269,6 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.locks.try_lock_multi_slot()?;
     }
     let offset_before = ctx.node.store.feed.repl_offset();
-    let knows_databases = ctx.session.modes.knows_databases;
     ctx.with_slot(slot, |db| {
         shared.change(|cluster| {
             if cluster.me().is_replica() {
@@ -278,13 +277,6 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
             cluster.check_not_in_slot_move(slot)?;
             match (action.as_slice(), args.len()) {
                 (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
-                // Such a client would move only database 0, and the handover would drop the rest.
-                (b"MIGRATING", 5) if db.tables().has_other_databases() && !knows_databases => {
-                    Err(Error::new(format!(
-                        "Slot {slot} has keys outside database 0. Move it with evenkeel move or \
-                         valkey-cli, or send SELECT first and migrate the keys of each database"
-                    )))
-                }
                 (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
                 (b"NODE", 5) => {
                     Ok(cluster.set_owner(slot, args.bytes(4), !db.tables().is_empty())?)

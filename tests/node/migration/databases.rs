@@ -55,12 +55,14 @@ fn a_slot_stays_where_it_is_if_the_target_lacks_a_database() {
 }
 
 #[test]
-fn a_client_that_knows_only_database_0_cannot_open_a_slot_with_other_keys() {
+fn a_client_that_knows_only_database_0_is_not_told_that_a_migrating_slot_is_empty() {
     let cluster = Cluster::start(2);
     fill(&cluster[0], &[1]);
-    let open = format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", cluster[1].id());
-    assert_contains(&cluster[0].run(&open).to_string(), "Slot 3300 has keys outside database 0");
-    client_in(&cluster[0], 0).check(&open, "+OK");
+    moves::open(&cluster[0], &cluster[1]);
+    for request in ["CLUSTER GETKEYSINSLOT 3300 10", "CLUSTER COUNTKEYSINSLOT 3300"] {
+        assert_contains(&cluster[0].run(request).to_string(), "has keys outside database 0");
+    }
+    client_in(&cluster[0], 0).check("CLUSTER COUNTKEYSINSLOT 3300", ":0");
     let close = format!("CLUSTER SETSLOT {SLOT} NODE {}", cluster[1].id());
     assert_contains(&cluster[0].run(&close).to_string(), "while I still hold keys");
 }

@@ -207,8 +207,6 @@ impl<'a> ClassicMove<'a> {
     ) -> Result {
         // The target goes first, to be ready for the clients that the source will send it.
         set_slots(&mut self.target, slots, &["IMPORTING", &self.transfer.source.id]).await?;
-        // An Evenkeel node leaves keys outside database 0 only to a client that has sent SELECT.
-        self.source.try_call(&["SELECT", "0"]).await?;
         set_slots(&mut self.source, slots, &["MIGRATING", &self.transfer.target.id]).await?;
         // From now on, new keys go to the target.
         for database in self.source.databases().await? {
