@@ -47,13 +47,18 @@ pub fn count(
 /// Does the part of `count` that needs the call's slots to be locked.
 #[inline]
 pub fn show_to_monitors(node: &Node, session: &Session, call: Call<'_>, result: &Result) {
-    if !node.monitors.any() || call.command.flags.contains(Flags::SKIP_MONITOR) {
-        return;
+    if node.monitors.any() && !call.command.flags.contains(Flags::SKIP_MONITOR) && has_run(result) {
+        node.monitors.show(call, session);
     }
+}
+
+/// Returns whether a call has run, and so was neither put off nor sent elsewhere.
+#[inline]
+fn has_run(result: &Result) -> bool {
     match result {
-        Err(Error::Wait(_) | Error::Slow(_)) => {}
-        Err(error) if error.is_about_routing() => {}
-        _ => node.monitors.show(call, session),
+        Ok(()) => true,
+        Err(Error::Wait(_) | Error::Slow(_)) => false,
+        Err(error) => !error.is_about_routing(),
     }
 }
 
@@ -68,10 +73,11 @@ pub fn measure(
     result: &Result,
 ) {
     session.request.ticks = Ticks::now();
-    match result {
-        Err(Error::Wait(_) | Error::Slow(_)) => return,
-        Err(error) if error.is_about_routing() => return session.stats.calls.reject(call.command),
-        _ => {}
+    if !has_run(result) {
+        if result.as_ref().is_err_and(Error::is_about_routing) {
+            session.stats.calls.reject(call.command);
+        }
+        return;
     }
     let nanos = session.request.ticks.nanos_since(start.ticks);
     session.request.turn_nanos += nanos;

@@ -87,8 +87,9 @@ impl Throttle {
 
     pub fn charge(&mut self, Writer(writer): Writer, write: WriteVolume) {
         let cost = write.cost(self.pace.time_per_kb);
-        for (row, accounts) in self.costs_in_nanos.iter_mut().zip(ROWS) {
-            row[writer % accounts] += cost.as_nanos() as u64;
+        for row in &mut self.costs_in_nanos {
+            let account = writer % row.len();
+            row[account] += cost.as_nanos() as u64;
         }
         self.total += cost;
     }

@@ -187,7 +187,7 @@ fn reserve_for_libraries(ctx: &NodeCtx, payload: PagedBytes) -> Result<Reservati
     }
     // Each library keeps a copy of the source that it is compiled from.
     let bytes = 2 * rdb::estimate_libraries(payload)?.value_bytes;
-    if !block_in_place(|| reserve_for_payload(ctx, &reservation, bytes)) {
+    if !reserve_for_payload(ctx, &reservation, bytes) {
         return Err(Error::coded("OOM", "the libraries do not fit under 'maxmemory'"));
     }
     Ok(reservation)
