@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::clients::{Client, ClientId};
 use crate::dispatch::NodeCtx;
 use crate::resp::{Args, Error, Parse, Result, shown};
+use crate::slot::Database;
 
 /// The letters that FLAGS accepts. No client of this node ever has some of them.
 const FLAG_LETTERS: &[u8] = b"ABEIMNOPRSTUbcdeirtux";
@@ -101,8 +102,8 @@ fn parse_filter<'a>(ctx: &NodeCtx, args: Args<'a>) -> Result<Filter<'a>> {
             Box::new(move |client| client.user().is_some_and(|user| user.name == value))
         }
         "DB" => {
-            let db = parse_database(ctx, args, &name)?;
-            Box::new(move |client| client.details.lock().database.index() as i64 == db)
+            let database = parse_database(ctx, args, &name)?;
+            Box::new(move |client| client.details.lock().database == database)
         }
         "FLAGS" => {
             let wanted = parse_letters(value, FLAG_LETTERS, "flags", &name)?;
@@ -131,13 +132,13 @@ fn parse_seconds(args: Args, what: &str) -> Result<u64> {
     }
 }
 
-fn parse_database(ctx: &NodeCtx, args: Args, filter: &str) -> Result<i64> {
-    let last = ctx.session.settings.cluster_databases as i64 - 1;
-    match args.integer(1) {
-        Ok(db) if (0..=last).contains(&db) => Ok(db),
-        Ok(_) => Err(Error::new(format!("{filter} number should be between 0 and {last}"))),
-        Err(_) => Err(Error::new(format!("{filter} is not an integer or out of range"))),
-    }
+fn parse_database(ctx: &NodeCtx, args: Args, filter: &str) -> Result<Database> {
+    let number = args
+        .integer(1)
+        .map_err(|_| Error::new(format!("{filter} is not an integer or out of range")))?;
+    let count = ctx.session.settings.cluster_databases;
+    Database::among(count, number)
+        .ok_or_else(|| Error::new(format!("{filter} number should be between 0 and {}", count - 1)))
 }
 
 /// Returns the distinct letters of `value`, which must all be `known`.

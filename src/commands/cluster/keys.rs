@@ -116,8 +116,8 @@ fn flushslot(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Deletes a slot's keys in the selected database, each with its event. That is propagated as UNLINK, which every server can
-/// replay.
+/// Deletes a slot's keys in the selected database, each with its event. That is propagated as
+/// UNLINK, which every server can replay.
 fn delete_all_keys(db: &mut SlotGuard) {
     let mut next = Some(0);
     while let Some(cursor) = next {

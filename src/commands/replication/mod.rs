@@ -52,7 +52,7 @@ pub fn commands() -> Vec<Command> {
             .doc("", "Returns the node's role in replication."),
         waiting("wait", 3, wait::wait)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
-        waiting("waitaof", 4, wait::waitaof).flags(Flags::NOSCRIPT).doc(
+        waiting("waitaof", 4, wait::waitaof).doc(
             "numlocal numreplicas timeout",
             "Waits until the connection's writes are on disk, here or on replicas.",
         ),

@@ -70,6 +70,7 @@ fn redis_server_commands() {
         CLUSTER MIGRATION STATUS ID x | CLUSTER MIGRATION CANCEL ALL x | CLUSTER MIGRATION CANCEL ALL
         CLIENT LIST ID 0 | CLIENT LIST ID x | CLIENT LIST ID 1 x | CLIENT KILL ID x | CLIENT KILL ID 1 x
         EVAL "return type(os.clock())" 0 | EVAL "return os.time" 0
+        EVAL "return redis.call('waitaof', 0, 1, 0)" 0
         EVAL "return cjson.encode(setmetatable({}, {__is_cjson_array = true}))" 0
         EVAL "local json = cjson.new() json.decode_array_with_array_mt(true) return json.encode(json.decode(ARGV[1]))" 0 '[[],{},[1,[]]]'
         EVAL "return cjson.encode(cjson.decode('[[],{}]'))" 0"#,

@@ -25,6 +25,7 @@ fn a_connection_must_pass_every_filter() {
         "CLIENT SETINFO LIB-VER 8.2",
         "CLIENT CAPA redirect unknown",
         "READONLY",
+        "SELECT 3",
         "WATCH {k}1 {k}2",
     ] {
         app.check(command, "+OK");
@@ -36,16 +37,17 @@ fn a_connection_must_pass_every_filter() {
     wait_until("the subscriber shows", || listed(&mut me, "TYPE pubsub") == "feed");
 
     let only_app =
-        ["NAME app", "USER shop", "LIB-NAME redis-py", "LIB-VER 8.2", "CAPA r", "FLAGS r"];
+        ["NAME app", "USER shop", "LIB-NAME redis-py", "LIB-VER 8.2", "CAPA r", "DB 3", "FLAGS r"];
     let also = [format!("ID {app_id}"), format!("ADDR {address}")];
     for filter in only_app.into_iter().chain(also.iter().map(String::as_str)) {
         assert_eq!(listed(&mut me, filter), "app", "{filter}");
         assert_eq!(listed(&mut me, &format!("not-{filter}")), "me feed", "NOT-{filter}");
     }
-    for filter in ["IP 127.0.0.1", "DB 0", &format!("LADDR {node}")] {
+    for filter in ["IP 127.0.0.1", &format!("LADDR {node}")] {
         assert_eq!(listed(&mut me, filter), "me app feed", "{filter}");
         assert_eq!(listed(&mut me, &format!("NOT-{filter}")), "", "NOT-{filter}");
     }
+    me.check("CLIENT LIST DB 16", "-ERR DB number should be between 0 and 15");
     assert_eq!(listed(&mut me, "FLAGS N"), "me");
     assert_eq!(listed(&mut me, "FLAGS rP"), "");
     assert_eq!(listed(&mut me, "MAXAGE 9999"), "");

@@ -40,6 +40,10 @@ fn one_cursor_goes_through_every_shard() {
     assert_eq!(scan(&cluster, "0", "MATCH {a}*"), sorted(tagged()));
     assert_eq!(scan(&cluster, "0", "SLOT 15495 MATCH *}7"), ["{a}7"]);
     assert_eq!(scan(&cluster, "0", "TYPE hash COUNT 1000"), ["hash"]);
+    let mut in_other_database = cluster[0].client();
+    in_other_database.check("SELECT 1", "+OK");
+    in_other_database.check("SET b 1", "+OK");
+    assert_eq!(in_other_database.run("CLUSTERSCAN 0-{06S}-0")[1].to_string(), r#"["b"]"#);
     cluster[1].check("CLUSTERSCAN 0", r#"["0-{06S}-0", []]"#);
     cluster[1].check("CLUSTERSCAN 0-{06S}-0", &format!("-MOVED 0 {}", cluster[0]));
 }

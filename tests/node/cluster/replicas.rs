@@ -11,6 +11,7 @@ fn flushslot_empties_one_slot_on_the_replica_and_in_the_log_too() {
     replica.replicate(&primary);
     moves::fill(&primary, 6000);
     primary.check("SET other 1", "+OK");
+    primary.check("COPY {b}1 {b}1 DB 2", ":1");
     let mut watcher = primary.client();
     watcher.check("WATCH {b}1", "+OK");
 
@@ -20,6 +21,9 @@ fn flushslot_empties_one_slot_on_the_replica_and_in_the_log_too() {
     watcher.check("EXEC", "nil");
     replica.catch_up_with(&primary);
     replica.check("KEYS *", r#"["other"]"#);
+    for node in [&primary, &replica] {
+        assert!(!node.run("INFO keyspace").text().contains("db2"));
+    }
     replica.check("CLUSTER FLUSHSLOT 1", "-READONLY You can't write against a read only replica.");
 
     drop(replica);

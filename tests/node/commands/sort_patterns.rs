@@ -1,6 +1,6 @@
 //! SORT with the patterns of BY and GET.
 
-use crate::support::{Cluster, InProcessNode, Node, moves};
+use crate::support::{Cluster, InProcessNode, Node, moves, wait_until};
 
 #[test]
 fn patterns_read_other_keys_of_the_slot_if_the_user_may_read_all() {
@@ -17,6 +17,10 @@ fn patterns_read_other_keys_of_the_slot_if_the_user_may_read_all() {
          different slots.",
     );
 
+    client.run("HPEXPIRE {a}user1 1 FIELDS 1 name");
+    let names = "SORT {a}ids GET {a}user*->name";
+    wait_until("the field expires", || client.run(names).to_string() == "[nil, nil, nil]");
+
     client.check("ACL SETUSER limited on nopass ~{a}ids +@all", "+OK");
     client.check("AUTH limited x", "+OK");
     client.check(sort, "-NOPERM No permissions to access a key");
@@ -29,6 +33,7 @@ fn a_slow_sort_finds_the_other_keys_too_and_replicates() {
     let replica = Node::start();
     replica.replicate(&node);
     let mut client = node.client();
+    client.check("SELECT 1", "+OK");
     let fill =
         "for i = 1, 6000 do redis.call('rpush', '{a}ids', i) redis.call('set', '{a}' .. i, -i) end";
     client.call(&["EVAL", fill, "1", "{a}"]);
@@ -40,7 +45,9 @@ fn a_slow_sort_finds_the_other_keys_too_and_replicates() {
     client.check("EXEC", &format!("[{expected}]"));
     client.check(&format!("{sort} STORE {{a}}top"), ":2");
     replica.catch_up_with(&node);
-    replica.readonly_client().check("LRANGE {a}top 0 -1", expected);
+    let mut reader = replica.readonly_client();
+    reader.check("SELECT 1", "+OK");
+    reader.check("LRANGE {a}top 0 -1", expected);
 }
 
 #[test]
