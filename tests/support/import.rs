@@ -57,6 +57,10 @@ pub const ACROSS_SLOTS: &[&str] = &[
     "ZUNIONSTORE $z 2 $z $e WEIGHTS 0.5 2 AGGREGATE MAX",
     "ZRANGESTORE $z $z 0 3",
     "BITOP OR bits$n $s $s",
+    "BITOP DIFF bits$n $s $s",
+    "MSETEX 2 $s $n $s $n XX EX 900",
+    "GEOADD g$n 13.$n 38.$n m$n",
+    "GEORADIUS g$n 13 38 90 km STORE $z",
     "PFMERGE $p $p $p",
     "SORT $l DESC LIMIT 1 5 STORE $l",
     "SORT $e BY s* STORE $l",
@@ -71,6 +75,17 @@ pub const NEWER: &[&str] = &[
     "HEXPIRE $h 900 FIELDS 2 $n f",
     "HPERSIST $h FIELDS 1 $n",
     "HSETEX $h EX 900 FIELDS 1 $n $n",
+    "HGETEX $h PX 15 FIELDS 1 $n",
+    "HINCRBYFLOAT $h $n 0.5",
+    "SET $s $n IFEQ $n",
+    "DELEX $s IFNE $n",
+    "DELIFEQ $s $n",
+    "INCREX $s BYINT 2 EX 900",
+    "XADD $x IDMP producer $n * f $n",
+    "XADD $x DELREF MAXLEN 5 * f $n",
+    "XREADGROUP GROUP g c$n CLAIM 0 COUNT 2 STREAMS $x >",
+    "XADD $x IDMPAUTO producer * f $n",
+    "XCFGSET $x IDMP-MAXSIZE 1$n",
 ];
 
 /// Sends seeded random writes.

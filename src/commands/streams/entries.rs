@@ -193,7 +193,7 @@ impl<'a> AddOrTrimOptions<'a> {
             } else {
                 id = NewId::parse(&args[at])?;
                 // A Redis primary leaves the option in, and gives the ID that it has generated.
-                if origin.is_some() && id != NewId::Next && !ctx.db.is_replaying() {
+                if origin.is_some() && id != NewId::Next && !ctx.db.repeats_writes() {
                     return syntax("IDMP/IDMPAUTO can be used only with auto-generated IDs");
                 }
                 break;

@@ -98,7 +98,7 @@ impl Origin<'_> {
         let records = ctx.db.peek_as::<Stream>(key)?.and_then(Stream::idempotency);
         let earlier = records.and_then(|it| it.find(self.producer, &self.iid, ctx.db.now()));
         // A Redis primary has decided already, and leaves the `*` only in a duplicate.
-        let is_duplicate = if ctx.db.is_replaying() { generates_id } else { earlier.is_some() };
+        let is_duplicate = if ctx.db.repeats_writes() { generates_id } else { earlier.is_some() };
         if !is_duplicate {
             return Ok(false);
         }
@@ -153,7 +153,7 @@ pub fn xidmprecord(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.peek_as::<Stream>(key)?.ok_or(Error::NoSuchKey)?;
     // A replayed record may outlive its entry, or replace one that has expired by another clock.
     let mut earlier = None;
-    if !ctx.db.is_replaying() {
+    if !ctx.db.repeats_writes() {
         stream.log().get(id).ok_or(Error::new("No such message in stream"))?;
         earlier = stream.idempotency().and_then(|it| it.find(&args[2], &args[3], ctx.db.now()));
     }
@@ -177,7 +177,7 @@ pub fn xidmprecord(ctx: &mut Ctx, args: Args) -> Result {
 pub fn xcfgset(ctx: &mut Ctx, args: Args) -> Result {
     let key = &args[1];
     let stream = ctx.db.peek_as::<Stream>(key)?.ok_or(Error::NoSuchKey)?;
-    if ctx.db.is_replaying() && args.is(2, as_commands::IDEMPOTENCY_COUNTS) {
+    if ctx.db.repeats_writes() && args.is(2, as_commands::IDEMPOTENCY_COUNTS) {
         let (added, duplicates) = (args.integer(3)?, args.integer(4)?);
         let command = edit(ctx, key, |records| {
             records.added = added as u64;

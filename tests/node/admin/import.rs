@@ -24,6 +24,14 @@ fn a_file_is_copied_with_its_databases_libraries_and_huge_keys() {
     source.check("SETRANGE long 3000000 x", ":3000001");
     let grow = "for i = 1, 20000 do redis.call('ZADD', KEYS[1], i, i) end";
     source.client().call(&["EVAL", grow, "1", "big"]);
+    let grow = "for i = 1, 9000 do redis.call('XADD', KEYS[1], i, 'f', 'value ' .. i) end";
+    source.client().call(&["EVAL", grow, "1", "log"]);
+    let once = "XADD log IDMP producer first * f v";
+    source.check("XCFGSET log IDMP-DURATION 9000", "+OK");
+    let id = source.run(once);
+    source.check("XGROUP CREATE log g 0", "+OK");
+    source.run("XREADGROUP GROUP g c COUNT 3 STREAMS log >");
+    source.check("XNACK log g FAIL IDS 1 2-0", ":1");
     source.check("SAVE", "+OK");
     let target = Cluster::start(3);
 
@@ -32,6 +40,7 @@ fn a_file_is_copied_with_its_databases_libraries_and_huge_keys() {
     assert_eq!(report["import"]["differences"]["count"], 0);
     assert_eq!(report["import"]["libraries"], 1);
     assert_equal(&[source], &target.nodes);
+    assert_eq!(target.owner_of("log").run(once).text(), id.text());
     for node in &target.nodes {
         node.check("FCALL one 0", ":1");
         node.check("CONFIG GET import-mode", r#"["import-mode", "no"]"#);

@@ -402,3 +402,22 @@ fn each_client_is_told_ports_of_its_own_kind_and_large_values_travel() {
     admin::run_remedy(&a, "open_slots");
     assert!(b.run("GET a").text() == value);
 }
+
+#[test]
+fn an_import_has_its_own_tls_options_for_the_source() {
+    let authority = Authority::new();
+    let (source, port) = authority.start();
+    source.check("CLUSTER ADDSLOTSRANGE 0 16383", "+OK");
+    source.check("CONFIG SET repl-diskless-sync-delay 0", "+OK");
+    source.wait_until_ok();
+    source.check("SET a 1", "+OK");
+    let target = Node::solo();
+    let import = format!("import 127.0.0.1:{} {target} --yes", port.first);
+    admin::run(&import, 3);
+    let dir = authority.file("");
+    let files = format!(
+        "--source-cacert {dir}ca.crt --source-cert {dir}node.crt --source-key {dir}node.key"
+    );
+    admin::run(&format!("{import} --source-tls {files}"), 0);
+    target.check("GET a", r#""1""#);
+}

@@ -90,6 +90,9 @@ async fn run_in_one_slot(
     let mut words: Vec<_> = (0..args.len()).map(|at| Arg::from(args.paged(at))).collect();
     let mut keys = Vec::new();
     let mut leftovers = Vec::new();
+    let all = positions.iter().map(|&at| (database, &args[at]));
+    let foreign: Vec<_> = all.filter(|(_, key)| Slot::of_key(key) != slot).collect();
+    let mut entries = target.read_entries(&foreign).await?.into_iter();
     for (number, &at) in positions.iter().enumerate() {
         let key = &args[at];
         if Slot::of_key(key) == slot {
@@ -97,7 +100,7 @@ async fn run_in_one_slot(
             continue;
         }
         let copy = format!("{{{}}}evenkeel:import:{number}", TAGS[slot.index()]).into_bytes();
-        if let Some(entry) = target.read_entries(&[(database, key)]).await?.remove(0) {
+        if let Some(entry) = entries.next().flatten() {
             target.create(database, &entry.copy_as(&copy, entry.deadline())).await?;
         }
         if has_flag(number, "delete") {

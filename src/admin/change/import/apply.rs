@@ -7,7 +7,7 @@ use super::sort;
 use super::target::{Request, Target};
 use super::{Halt, Step, describe_key, failure};
 use crate::commands;
-use crate::resp::{Args, Flags, RespBuf, shown};
+use crate::resp::{Args, Flags, OwnedArgs, RespBuf, shown, without_fallback};
 use crate::slot::{Slot, SlotSet};
 
 /// The commands of a stream that change no data.
@@ -27,6 +27,8 @@ pub struct Applier {
 
 impl Applier {
     pub async fn apply(&mut self, target: &mut Target, args: Args<'_>) -> Step {
+        let unwrapped = without_fallback(args);
+        let args = unwrapped.as_ref().map_or(args, OwnedArgs::args);
         let table = &commands::handlers().table;
         let command = table.find(args).filter(|command| command.accepts(args.len()));
         if let Some(command) = command

@@ -247,7 +247,10 @@ impl Part {
             };
             if let Item::Key { entry, .. } = &item {
                 let has_expired = expired_by.is_some_and(|time| entry.is_expired(time));
-                if has_expired || !self.slots.contains(Slot::of_key(entry.key())) {
+                let slot = Slot::of_key(entry.key());
+                // A file's writer may have been receiving the slot, which another file has whole.
+                let is_incomplete = reader.imports.iter().any(|import| import.slots.contains(slot));
+                if has_expired || is_incomplete || !self.slots.contains(slot) {
                     continue;
                 }
                 batch.memory_bytes += entry.memory_bytes();
