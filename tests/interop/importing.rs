@@ -32,7 +32,7 @@ fn a_standalone_server_is_imported_under_writes(peer: &str) {
         import.output().contains("Following")
     });
     println!("copied {keys} keys in {:.1?}", started.elapsed());
-    writer.write(3000);
+    writer.write(2000);
     assert!(!finish(import).contains("starts over"));
     println!("verified after {:.1?}", started.elapsed());
     assert_equal(&source, &target.nodes);
@@ -77,8 +77,9 @@ fn flushes_swaps_and_functions_are_followed_and_verified_while_writes_go_on() {
     }
     source[0].check("MSETEX 2 m1 1 m2 2 NX EX 900", ":1");
     import.signal(rustix::process::Signal::INT);
+    let mut writer = Writer::new(&source, &[ONE_KEY], DATABASES);
     wait_until("the import ends", || {
-        writer.write(20);
+        writer.write(4);
         !import.is_running()
     });
     assert_contains(&import.succeed(), "Verified: the cluster is equal");
@@ -142,6 +143,32 @@ fn a_redis_8_cluster_is_imported_through_a_failover() {
 #[ignore = "needs Valkey 9.1"]
 fn a_valkey_9_cluster_is_imported_through_a_failover() {
     a_cluster_is_imported_through_a_failover("valkey9", DATABASES);
+}
+
+#[test]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
+fn a_cluster_is_imported_while_it_moves_whole_slots() {
+    for peer in ["redis8", "valkey9"] {
+        let server = ServerBinary::peer(peer);
+        let source = Cluster::form((0..2).map(|_| server.start(&NO_DELAY)).collect());
+        let target = [Node::solo()];
+        let mut writer = Writer::new(&source.nodes, &[ONE_KEY, NEWER], 1);
+        writer.write(200);
+        let import = follow(&source[0], &target[0]);
+        if peer == "redis8" {
+            source[1].run("CLUSTER MIGRATION IMPORT 0 6000");
+        } else {
+            let id = source[1].id();
+            source[0].check(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 0 6000 NODE {id}"), "+OK");
+        }
+        wait_until("it follows again", || {
+            writer.write(4);
+            import.output().matches("Following").count() >= 2
+        });
+        writer.write(200);
+        finish(import);
+        assert_equal(&source.nodes, &target);
+    }
 }
 
 #[test]

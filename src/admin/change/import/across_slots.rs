@@ -111,8 +111,7 @@ async fn run_in_one_slot(
         leftovers.push(copy);
     }
     let request = Request::new(database, home, &words).with_keys(keys.iter().map(Vec::as_slice));
-    // While the slot moves key by key this may have to wait, and must not be overtaken.
-    target.read(vec![request]).await?;
+    target.write(request).await?;
     for key in leftovers {
         target.write(Request::new(database, &key, &cmd!["UNLINK", &key[..]])).await?;
     }

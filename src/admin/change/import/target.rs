@@ -51,6 +51,8 @@ pub struct Target {
     /// The writes that have yet to be sent.
     queue: Vec<Request>,
     queued_bytes: u64,
+    /// The limits by which the values that are read back are decoded.
+    limits: EncodingLimits,
 }
 
 /// An encoded command on keys of one slot.
@@ -127,6 +129,7 @@ impl Target {
             source_identity,
             queue: Vec::new(),
             queued_bytes: 0,
+            limits: EncodingLimits::default(),
         };
         target.refresh().await?;
         Ok(target)
@@ -185,12 +188,7 @@ impl Target {
                 continue;
             };
             let payload = PagedBytes::Flat(payload);
-            let decoded = rdb::restore(
-                payload,
-                key,
-                EncodingLimits::default(),
-                DecompressionLimit::UNLIMITED,
-            );
+            let decoded = rdb::restore(payload, key, self.limits, DecompressionLimit::UNLIMITED);
             let mut entry = decoded.map_err(|error| {
                 failure(format!("cannot read {} back: {error}", describe_key(database, key)))
             })?;
