@@ -129,6 +129,7 @@ impl SlotGuard<'_> {
         let counts = self.key_counts();
         for entry in self.table().iter() {
             counts.record_deadline(None, entry.deadline());
+            self.store.formats.record(entry);
             self.note_new_key(entry);
             self.note_field_deadlines(false, Some(entry));
         }

@@ -346,3 +346,14 @@ fn fields_keep_their_deadlines_and_expire_in_other_databases() {
         assert!(client.run("INFO keyspace").field(database).ends_with(",subexpiry=1"));
     }
 }
+
+#[test]
+fn deadlines_that_were_only_loaded_are_saved_again() {
+    let mut node = InProcessNode::solo();
+    node.check("HSETEX h EXAT 4102444800 FIELDS 1 a 1", ":1");
+    for _ in 0..2 {
+        node.check("SAVE", "+OK");
+        node = node.restart_with(&[]);
+        node.check("HEXPIRETIME h FIELDS 1 a", "[:4102444800]");
+    }
+}
