@@ -260,7 +260,9 @@ impl TargetConnection {
         for entry in &migrate.entries {
             needs.add(entry, migrate.database);
         }
-        if needs.format == Format::Redis10 {
+        if needs.format == Format::Redis10
+            && !migrate.entries.iter().any(Format::gains_from_redis_14)
+        {
             return Ok(Family::Redis);
         }
         if self.newest_format.is_none() {
@@ -295,7 +297,11 @@ impl TargetConnection {
                     continue;
                 }
             }
-            let payload = rdb::dump_as(entry, Format::needed_by(entry).in_family(family));
+            let format = match self.newest_format {
+                Some(Format::Redis14) if Format::gains_from_redis_14(entry) => Format::Redis14,
+                _ => Format::needed_by(entry).in_family(family),
+            };
+            let payload = rdb::dump_as(entry, format);
             let request =
                 cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.as_paged()];
             requests.push_command(&[&request, options].concat());

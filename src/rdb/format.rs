@@ -5,6 +5,7 @@
 
 use std::fmt;
 
+use super::stream_extras::stream_with_extras;
 pub use crate::config::Family;
 use crate::resp::quoted_key;
 use crate::slot::Database;
@@ -23,9 +24,8 @@ pub enum Format {
     Redis12,
     /// The format of Valkey 9.0, which holds the same as `Redis12` in other encodings.
     Valkey80,
-    /// The format of Redis 8.6, which adds the state of a stream's idempotent producers.
-    Redis13,
-    /// The format of Redis 8.8, which adds pending entries that XNACK has released.
+    /// The format of Redis 8.8, which has a place for a stream's [extras](super::stream_extras). No
+    /// value needs it, but Redis gets the extras only in this way.
     Redis14,
 }
 
@@ -41,6 +41,13 @@ impl Format {
             return Format::Redis12;
         }
         Format::Redis10
+    }
+
+    /// Returns whether only `Redis14` brings all of an entry's value to a Redis server. Every write
+    /// calls this too.
+    #[inline]
+    pub fn gains_from_redis_14(entry: &Entry) -> bool {
+        stream_with_extras(entry).is_some()
     }
 
     /// Returns the format of `family` that holds as much as this one of Redis's. That is this one
@@ -77,7 +84,6 @@ impl Format {
         Some(match family {
             Family::Valkey if release >= (9, 0) => Format::Valkey80,
             Family::Redis if release >= (8, 8) => Format::Redis14,
-            Family::Redis if release >= (8, 6) => Format::Redis13,
             Family::Redis if release >= (7, 4) => Format::Redis12,
             _ => Format::Redis10,
         })
@@ -90,8 +96,7 @@ impl Format {
             Format::Redis12 | Format::Valkey80 => {
                 "deadlines on hash fields, which need Redis 7.4 or Valkey 9.0"
             }
-            Format::Redis13 => "a stream's state for idempotent XADD, which needs Redis 8.6",
-            Format::Redis14 => "pending entries that XNACK has released, which need Redis 8.8",
+            Format::Redis14 => "a value that needs Redis 8.8",
         }
     }
 
@@ -103,7 +108,6 @@ impl Format {
         match self {
             Format::Redis10 => 10,
             Format::Redis12 => 12,
-            Format::Redis13 => 13,
             Format::Redis14 => 14,
             Format::Valkey80 => FIRST_VALKEY_VERSION,
         }
@@ -160,17 +164,17 @@ mod tests {
     #[test]
     fn a_server_gets_the_oldest_format_of_its_family_that_holds_the_data() {
         for (info, versions) in [
-            ("redis_version:7.2.4", [Some(10), None, None, None]),
-            ("redis_version:7.4.0", [Some(10), Some(12), None, None]),
-            ("redis_version:8.6.1", [Some(10), Some(12), Some(13), None]),
-            ("redis_version:8.10.0", [Some(10), Some(12), Some(13), Some(14)]),
-            ("redis_version:7.2.4\r\nvalkey_version:8.1.0", [Some(10), None, None, None]),
-            ("redis_version:7.2.4\r\nvalkey_version:9.1.0", [Some(10), Some(80), None, None]),
-            ("redis_version:7.2.0\r\nevenkeel_version:0.1.0", [Some(10), None, None, None]),
-            ("redis_version:7.4.0\r\nevenkeel_version:1", [Some(10), Some(12), Some(13), Some(14)]),
+            ("redis_version:7.2.4", [Some(10), None, None]),
+            ("redis_version:7.4.0", [Some(10), Some(12), None]),
+            ("redis_version:8.6.1", [Some(10), Some(12), None]),
+            ("redis_version:8.10.0", [Some(10), Some(12), Some(14)]),
+            ("redis_version:7.2.4\r\nvalkey_version:8.1.0", [Some(10), None, None]),
+            ("redis_version:7.2.4\r\nvalkey_version:9.1.0", [Some(10), Some(80), None]),
+            ("redis_version:7.2.0\r\nevenkeel_version:0.1.0", [Some(10), None, None]),
+            ("redis_version:7.4.0\r\nevenkeel_version:1", [Some(10), Some(12), Some(14)]),
         ] {
             let newest = Format::newest_of_server(info).unwrap();
-            let needed = [Format::Redis10, Format::Redis12, Format::Redis13, Format::Redis14];
+            let needed = [Format::Redis10, Format::Redis12, Format::Redis14];
             let sent = needed.map(|format| format.for_reader_of(newest).map(Format::version));
             assert_eq!(sent, versions, "{info}");
         }

@@ -1,6 +1,7 @@
 //! Encodes, decodes and checks streams. Each of their five RDB types adds fields to the one
 //! before.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
@@ -8,10 +9,12 @@ use super::check::{Checked, DuplicateCheck};
 use super::read::{RdbError, Reader};
 use super::stream_extras::without_nacked;
 use super::write::{Sink, Writer};
-use super::{Family, kind};
+use super::{Family, Format, kind};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
-use crate::value::stream::{Consumer, Group, IdempotencyLimits, Log, Node, Stream, StreamId};
+use crate::value::stream::{
+    Consumer, Group, Idempotency, IdempotencyLimits, Log, Node, Stream, StreamId,
+};
 use crate::value::{Collection, Entry};
 
 /// The stored form of a number or a time that is not known.
@@ -31,11 +34,16 @@ pub(super) fn is_stream(kind: u8, family: Family) -> bool {
     }
 }
 
+/// Returns the RDB type with which a stream is written in this format.
+pub(super) fn stream_kind(format: Format) -> u8 {
+    if format == Format::Redis14 { kind::STREAM_WITH_NACKS } else { kind::STREAM_WITH_COUNTERS }
+}
+
 impl<S: Sink> Writer<S> {
-    /// Writes a stream without its consumers' active times and its extras. The RDB types that have
-    /// them are too new for some peers.
+    /// Writes a stream. Only the type of `Redis14` has its consumers' active times and its extras.
     pub(super) fn stream(&mut self, stream: &Stream) {
-        let stream = without_nacked(stream);
+        let is_whole = stream_kind(self.format) == kind::STREAM_WITH_NACKS;
+        let stream = if is_whole { Cow::Borrowed(stream) } else { without_nacked(stream) };
         let log = stream.log();
         self.length(log.nodes().len() as u64);
         for (base, node) in log.nodes().iter() {
@@ -50,11 +58,15 @@ impl<S: Sink> Writer<S> {
         self.length(stream.groups().len() as u64);
         for (name, group) in stream.groups().iter() {
             self.string(PagedBytes::Flat(name));
-            self.group(group);
+            self.group(group, is_whole);
+        }
+        if is_whole {
+            let unused = Idempotency::new(REDIS_DEFAULT_LIMITS);
+            self.idempotency(stream.idempotency().unwrap_or(&unused));
         }
     }
 
-    fn group(&mut self, group: &Group) {
+    fn group(&mut self, group: &Group, is_whole: bool) {
         self.id(group.last_delivered_id);
         self.length(group.entries_read.unwrap_or(UNKNOWN));
         self.length(group.pending().len() as u64);
@@ -67,10 +79,17 @@ impl<S: Sink> Writer<S> {
         for (name, consumer) in group.consumers().iter() {
             self.string(PagedBytes::Flat(name));
             self.bytes(&consumer.seen_at.0.to_le_bytes());
+            if is_whole {
+                self.bytes(&consumer.active_at.map_or(UNKNOWN, |at| at.0).to_le_bytes());
+            }
             self.length(consumer.pending_ids().len() as u64);
             for (id, ()) in consumer.pending_ids().iter() {
                 self.bytes(&id_to_bytes(*id));
             }
+        }
+        if is_whole {
+            self.length(group.nacked_count() as u64);
+            group.nacked().for_each(|(id, _)| self.bytes(&id_to_bytes(id)));
         }
     }
 
@@ -345,7 +364,7 @@ mod tests {
     fn written(stream: &Stream) -> Vec<u8> {
         let mut bytes = vec![kind::STREAM_WITH_COUNTERS];
         let sink = |piece: &[u8]| bytes.extend_from_slice(piece);
-        Writer { sink, format: crate::rdb::Format::Redis10 }.stream(stream);
+        Writer { sink, format: Format::Redis10 }.stream(stream);
         bytes
     }
 

@@ -1,9 +1,9 @@
 //! Encodes a stream's *extras*: its nacked entries, and its records of idempotent XADDs.
 //!
-//! Only the RDB types of Redis 8.8 have a place for them, and no other peer reads those. So a stream
-//! is always written in the old type, in which the consumer with the empty name has the nacked
-//! entries. The extras go where the peers do not look: in a snapshot into an AUX field before the
-//! key, and in a payload after the value.
+//! Only the RDB type of Redis 8.8 has a place for them, and no other peer reads that. So unless the
+//! reader is known to be Redis 8.8, a stream is written in the old type, in which the consumer with
+//! the empty name has the nacked entries. The extras then go where the peers do not look: in a
+//! snapshot into an AUX field before the key, and in a payload after the value.
 //!
 //! ```text
 //! extras       | count | group... | 0, or 1 and idempotency |
@@ -43,10 +43,10 @@ struct NackedEntries {
 }
 
 /// Returns the entry's value if it is a stream that has extras.
+#[inline]
 pub fn stream_with_extras(entry: &Entry) -> Option<&Stream> {
     let stream = entry.collection::<Stream>()?;
-    (stream.idempotency().is_some() || groups_with_nacked(stream).next().is_some())
-        .then_some(stream)
+    (stream.idempotency().is_some() || stream.has_nacked_entries()).then_some(stream)
 }
 
 fn groups_with_nacked(stream: &Stream) -> impl Iterator<Item = (&[u8], &Group)> {
@@ -111,7 +111,12 @@ impl<S: Sink> Writer<S> {
             group.nacked().for_each(|(id, _)| self.id(id));
         }
         self.length(stream.idempotency().is_some().into());
-        let Some(records) = stream.idempotency() else { return };
+        if let Some(records) = stream.idempotency() {
+            self.idempotency(records);
+        }
+    }
+
+    pub(super) fn idempotency(&mut self, records: &Idempotency) {
         self.length(records.limits().seconds);
         self.length(records.limits().max_size as u64);
         self.length(records.producers().len() as u64);

@@ -1,6 +1,7 @@
 //! Encodes values.
 
 use super::hash::hash_kind;
+use super::stream::stream_kind;
 use super::stream_extras::{PAYLOAD_MARK, stream_with_extras};
 use super::{Format, kind, length};
 use crate::util::number::parse_integer;
@@ -36,7 +37,7 @@ pub fn kind_of(entry: &Entry, format: Format) -> u8 {
     match entry.payload() {
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => kind::STRING,
         Payload::Object(Value::Hash(hash)) => hash_kind(hash, format),
-        Payload::Object(Value::Stream(_)) => kind::STREAM_WITH_COUNTERS,
+        Payload::Object(Value::Stream(_)) => stream_kind(format),
         Payload::Object(Value::List(_)) => kind::LIST_QUICKLIST_2,
         Payload::Object(Value::Set(_)) => kind::SET,
         Payload::Object(Value::SortedSet(SortedSet::Packed(_))) => kind::ZSET_LISTPACK,
@@ -49,7 +50,9 @@ impl<S: Sink> Writer<S> {
     pub fn value(&mut self, entry: &Entry) {
         self.bytes(&[kind_of(entry, self.format)]);
         self.contents(entry);
-        if let Some(stream) = stream_with_extras(entry) {
+        if let Some(stream) = stream_with_extras(entry)
+            && self.format != Format::Redis14
+        {
             self.bytes(&[PAYLOAD_MARK]);
             self.extras(stream);
         }

@@ -4,8 +4,8 @@
 //! The counts never fall. They spare a snapshot the search for such values on a node that has never
 //! had one, and they tell a primary that a write is coming which an older replica cannot apply.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crate::rdb::Format;
 use crate::slot::Database;
@@ -13,12 +13,14 @@ use crate::util::stripes::CacheLine;
 use crate::value::Entry;
 
 /// The formats that are counted, which are all that a value may need except for the oldest.
-const COUNTED: [Format; 3] = [Format::Redis12, Format::Redis13, Format::Redis14];
+const COUNTED: [Format; 1] = [Format::Redis12];
 
 /// The counts of the writes that some replicas cannot apply.
 pub struct FormatCounters {
     /// For each format, how often a value that needs it has been written or loaded.
     formats: CacheLine<[AtomicU64; COUNTED.len()]>,
+    /// Whether there has been a value that [gains from](Format::gains_from_redis_14) the newest format.
+    gains_from_redis_14: AtomicBool,
     /// The number of writes outside database 0.
     database_writes: CacheLine<AtomicU64>,
     /// For each database, that number as of its latest write.
@@ -29,6 +31,7 @@ pub struct FormatCounters {
 #[derive(Clone, Copy, Default)]
 pub struct FormatCounts {
     formats: [u64; COUNTED.len()],
+    pub gains_from_redis_14: bool,
     database_writes: u64,
 }
 
@@ -36,6 +39,7 @@ impl Default for FormatCounters {
     fn default() -> FormatCounters {
         FormatCounters {
             formats: CacheLine::default(),
+            gains_from_redis_14: AtomicBool::new(false),
             database_writes: CacheLine::default(),
             latest_writes: (0..Database::MAX_COUNT).map(|_| AtomicU64::new(0)).collect(),
         }
@@ -51,6 +55,9 @@ impl FormatCounters {
         if let Some(index) = COUNTED.iter().position(|&format| format == needed) {
             self.formats.0[index].fetch_add(1, Relaxed);
         }
+        if Format::gains_from_redis_14(entry) && !self.gains_from_redis_14.load(Relaxed) {
+            self.gains_from_redis_14.store(true, Relaxed);
+        }
     }
 
     /// Counts a command that is about to enter the feed in `database`.
@@ -65,6 +72,7 @@ impl FormatCounters {
     pub fn read(&self) -> FormatCounts {
         FormatCounts {
             formats: self.formats.0.each_ref().map(|count| count.load(Relaxed)),
+            gains_from_redis_14: self.gains_from_redis_14.load(Relaxed),
             database_writes: self.database_writes.0.load(Relaxed),
         }
     }

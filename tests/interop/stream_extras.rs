@@ -51,12 +51,19 @@ fn they_come_from_redis_by_its_stream_its_snapshot_and_its_payloads() {
 
 #[test]
 #[ignore = "needs Redis 8.8"]
-fn a_redis_replica_gets_them() {
+fn they_go_to_redis_by_the_stream_a_snapshot_and_migrate() {
     let primary = Node::solo_with(QUICK_SYNC);
-    let replica = ServerBinary::peer("redis8").start(&[]);
-    replica.replicate(&primary);
-    for key in write(&primary, &replica) {
-        assert_eq!(comparable(&replica, &key), comparable(&primary, &key));
+    let redis = ServerBinary::peer("redis8");
+    let [early, late] = [(); 2].map(|()| redis.start(&[]));
+    let target = redis.solo(&[]);
+    early.replicate(&primary);
+    let keys = write(&primary, &early);
+    late.replicate(&primary);
+    for key in keys {
+        primary.check(&format!("MIGRATE 127.0.0.1 {} {key} 0 60000 COPY", target.port()), "+OK");
+        for node in [&early, &late, &target] {
+            assert_eq!(comparable(node, &key), comparable(&primary, &key));
+        }
     }
 }
 

@@ -244,10 +244,6 @@ pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Opti
     }
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
     // Deadlines of fields have no encoding that both families read, so they follow as commands.
-    let format = match Format::needed_by(entry) {
-        Format::Redis12 => Format::Redis10,
-        needed => needed,
-    };
     Some(block_in_place_if(is_slow, || rdb::dump_as(entry, format)))
 }
 
@@ -255,7 +251,7 @@ pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Opti
 /// the feed has readers. It is called before the slot is locked, since they may be many.
 pub(super) fn encode_deadlines(ctx: &NodeCtx, decoded: &Decoded) -> Option<RespBuf> {
     let entry = decoded.as_ref().ok()?;
-    if !entry.has_element_deadlines() || !ctx.node.store.feed.has_readers() {
+    if !entry.has_field_deadlines() || !ctx.node.store.feed.has_readers() {
         return None;
     }
     let is_slow = entry.memory_bytes() > QUICK_BYTES;

@@ -89,11 +89,14 @@ impl<W: Write> FileWriter<W> {
 
     /// Writes a key with its value, deadline and eviction data.
     pub fn entry(&mut self, entry: &Entry) -> io::Result<()> {
-        if let Some(times) = stream::active_times(entry) {
-            self.strings(opcode::AUX, &[ACTIVE_TIMES, &times]);
-        }
-        if let Some(stream) = stream_with_extras(entry) {
-            self.strings(opcode::AUX, &[STREAM_EXTRAS, &Extras::encode(stream)]);
+        // The newest format has its own places for these two.
+        if self.writer.format != Format::Redis14 {
+            if let Some(times) = stream::active_times(entry) {
+                self.strings(opcode::AUX, &[ACTIVE_TIMES, &times]);
+            }
+            if let Some(stream) = stream_with_extras(entry) {
+                self.strings(opcode::AUX, &[STREAM_EXTRAS, &Extras::encode(stream)]);
+            }
         }
         if let Some(deadline) = entry.deadline() {
             self.writer.bytes(&[opcode::DEADLINE_MILLIS]);

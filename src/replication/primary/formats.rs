@@ -18,7 +18,7 @@ pub(super) const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 impl ReplicaConnection<'_> {
     /// Returns the format in which to send data that needs `needed`, or `None` if the replica cannot
     /// hold that.
-    pub(super) async fn format_for(&self, needed: Format) -> Option<Format> {
+    async fn format_for(&self, needed: Format) -> Option<Format> {
         if needed == Format::Redis10 {
             return Some(needed);
         }
@@ -26,6 +26,23 @@ impl ReplicaConnection<'_> {
             Some(newest) => needed.for_reader_of(newest),
             None => Some(needed.in_family(self.replication.settings.borrow().rdb_format)),
         }
+    }
+
+    /// Returns the format of a snapshot that needs `needed` and was taken at `counts`, or `None` if
+    /// the replica cannot hold it.
+    pub(super) async fn snapshot_format(
+        &self,
+        needed: Format,
+        counts: FormatCounts,
+    ) -> Option<Format> {
+        // Only Redis has to be asked, and here it gets no benefit of the doubt.
+        if counts.gains_from_redis_14
+            && self.request.newest_format().is_none()
+            && self.ask_for_format().await == Some(Format::Redis14)
+        {
+            return Some(Format::Redis14);
+        }
+        self.format_for(needed).await
     }
 
     /// Returns whether the replica can apply every write since the store had these counts.

@@ -51,8 +51,8 @@ pub async fn send(
     let (snapshot, start, needs) = keep_alive(connection, output, taken).await??;
     let (cursor, from) = start.ok_or_else(|| io::Error::other("this node awaits its own data"))?;
     let counts = snapshot.format_counts;
-    let Some(format) = keep_alive(connection, output, connection.format_for(needs.format)).await?
-    else {
+    let format = connection.snapshot_format(needs.format, counts);
+    let Some(format) = keep_alive(connection, output, format).await? else {
         return refuse(output, format!("{needs}. Upgrade the replica, or delete such keys")).await;
     };
     let database = snapshot.highest_database();

@@ -34,6 +34,8 @@ struct Parts {
     log: Log,
     groups: SortedMap<Name, Arc<Group>>,
     groups_bytes: usize,
+    /// The number of nacked entries in all groups.
+    nacked_count: usize,
     /// The state of idempotent XADD, which is absent until that or XCFGSET is used.
     idempotency: Option<Box<Idempotency>>,
 }
@@ -41,7 +43,7 @@ struct Parts {
 impl Stream {
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        let Parts { log, groups, groups_bytes, idempotency } = &*self.0;
+        let Parts { log, groups, groups_bytes, idempotency, .. } = &*self.0;
         let idempotency_bytes = idempotency.as_deref().map_or(0, Idempotency::memory_bytes);
         let overhead_bytes = log.nodes().overhead_bytes() + groups.overhead_bytes();
         size_of::<Parts>() + overhead_bytes + log.heap_bytes() + groups_bytes + idempotency_bytes
@@ -79,6 +81,7 @@ impl Stream {
         }
         let parts = self.parts_mut();
         parts.groups_bytes += name.len() + group.memory_bytes();
+        parts.nacked_count += group.nacked_count();
         parts.groups.insert(name.into(), Arc::new(group));
         true
     }
@@ -88,6 +91,7 @@ impl Stream {
         let parts = self.parts_mut();
         let Some(group) = parts.groups.remove(name) else { return false };
         parts.groups_bytes -= name.len() + group.memory_bytes();
+        parts.nacked_count -= group.nacked_count();
         true
     }
 
@@ -98,12 +102,19 @@ impl Stream {
         name: &[u8],
         change: impl FnOnce(&mut Group, &Log) -> R,
     ) -> Option<R> {
-        let Parts { log, groups, groups_bytes, .. } = self.parts_mut();
+        let Parts { log, groups, groups_bytes, nacked_count, .. } = self.parts_mut();
         let group = Arc::make_mut(groups.get_mut(name)?);
         *groups_bytes -= group.memory_bytes();
+        *nacked_count -= group.nacked_count();
         let result = change(group, log);
+        *nacked_count += group.nacked_count();
         *groups_bytes += group.memory_bytes();
         Some(result)
+    }
+
+    #[inline]
+    pub fn has_nacked_entries(&self) -> bool {
+        self.0.nacked_count > 0
     }
 
     /// Returns whether some group has yet to read or to acknowledge the entry with this ID.

@@ -40,6 +40,11 @@ fn they_survive_payloads_snapshots_and_each_form_of_the_append_only_file() {
         assert_eq!(client.call(&restore).to_string(), "+OK");
     }
     assert!(describe_all(client, &keys) == before, "DUMP");
+    let target = Node::solo();
+    for key in &keys {
+        client.check(&format!("MIGRATE 127.0.0.1 {} {key} 0 60000 COPY", target.port()), "+OK");
+    }
+    assert!(describe_all(&mut target.client(), &keys) == before, "MIGRATE");
     client.check("DEBUG RELOAD", "+OK");
     assert!(describe_all(client, &keys) == before, "a snapshot");
     client.check("CONFIG SET aof-use-rdb-preamble no", "+OK");
