@@ -244,7 +244,7 @@ pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Opti
     }
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
     // Deadlines of fields have no encoding that both families read, so they follow as commands.
-    Some(block_in_place_if(is_slow, || rdb::dump_as(entry, format)))
+    Some(block_in_place_if(is_slow, || rdb::dump_as(entry, Format::Redis10)))
 }
 
 /// Returns the commands that follow RESTORE in the feed to give a hash's fields their deadlines, if
