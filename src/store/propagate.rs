@@ -38,7 +38,7 @@ impl SlotGuard<'_> {
     /// Propagates commands that are encoded already, after another that the running command has
     /// propagated. They may be none.
     pub fn propagate_encoded(&mut self, commands: &RespBuf) {
-        if commands.len() > 0 && self.start_propagating() {
+        if !commands.is_empty() && self.start_propagating() {
             self.emit(|buffer| buffer.append(commands));
         }
     }

@@ -10,6 +10,9 @@ use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
 use crate::skew::{Cost, HotkeysOptions, HotkeysSession};
 use crate::slot::{Slot, SlotSet};
 
+/// A function that picks the amount by which keys are ranked.
+type Metric = fn(&Cost) -> f64;
+
 pub fn command() -> Command {
     let special = "request_policy:special";
     let subcommands = [
@@ -166,7 +169,7 @@ fn get(ctx: &mut NodeCtx, _: Args) -> Result {
 fn write_session(reply: &mut Reply, session: &HotkeysSession, own_slots: &SlotSet, user: &User) {
     let options = &session.options;
     let totals = totals(session);
-    let lists: [(_, _, fn(&Cost) -> f64); 2] = [
+    let lists: [(_, _, Metric); 2] = [
         (options.tracks_cpu, "by-cpu-time-us", |cost| cost.micros),
         (options.tracks_net, "by-net-bytes", |cost| cost.bytes),
     ];

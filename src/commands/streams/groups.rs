@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::propagate::{self, Progress};
 use super::{ConsumerNames, SLOW_ENTRIES, ids};
 use crate::dispatch::Ctx;
-use crate::resp::{Args, Error, Parse, Result, shown};
+use crate::resp::{Args, Error, Parse, Result, cmd, shown};
 use crate::store::{Event, EventClass, SlotGuard};
 use crate::value::stream::{ConsumerKey, Group, Log, Stream, StreamId};
 
@@ -91,7 +91,7 @@ pub fn xack(ctx: &mut Ctx, args: Args) -> Result {
 
 /// XGROUP CREATE key group <id | $> [MKSTREAM] [ENTRIESREAD count]
 pub fn create(ctx: &mut Ctx, args: Args) -> Result {
-    let (may_create, entries_read) = parse_options(args, true)?;
+    let (may_create, given_count) = parse_options(args, true)?;
     let last_id = if may_create {
         ctx.db.peek_as::<Stream>(&args[2])?.map(|stream| stream.log().last_id)
     } else {
@@ -104,6 +104,7 @@ pub fn create(ctx: &mut Ctx, args: Args) -> Result {
         b"$" => last_id.unwrap_or(StreamId::ZERO),
         id => ids::exact(id)?,
     };
+    let entries_read = possible_entries_read(ctx.db, &args[2], given_count)?;
     let event = EventClass::STREAM.event("xgroup-create");
     // Watchers and blocked clients hear of it only if it creates the key.
     let event = if last_id.is_some() { event.quiet() } else { event };
@@ -114,13 +115,21 @@ pub fn create(ctx: &mut Ctx, args: Args) -> Result {
     if !is_new {
         return Err(Error::coded("BUSYGROUP", "Consumer Group name already exists"));
     }
+    if entries_read != given_count
+        && let Some(read) = entries_read
+    {
+        let (key, group) = (&args[2], &args[3]);
+        ctx.db.propagate(|| {
+            cmd!["XGROUP", "CREATE", key, group, id, "MKSTREAM", "ENTRIESREAD", read]
+        });
+    }
     ctx.reply.ok();
     Ok(())
 }
 
 /// XGROUP SETID key group <id | $> [ENTRIESREAD count]
 pub fn set_id(ctx: &mut Ctx, args: Args) -> Result {
-    let (_, entries_read) = parse_options(args, false)?;
+    let (_, given_count) = parse_options(args, false)?;
     let stream = existing_stream(ctx.db, args)?;
     find_for_subcommand(stream, args)?;
     if args.len() > 7 {
@@ -130,13 +139,29 @@ pub fn set_id(ctx: &mut Ctx, args: Args) -> Result {
         b"$" => stream.log().last_id,
         id => ids::exact_or_extreme(id, 0)?,
     };
+    let entries_read = possible_entries_read(ctx.db, &args[2], given_count)?;
     edit(ctx.db, &args[2], &args[3], |group, _| {
         group.last_delivered_id = id;
         group.entries_read = entries_read;
         ((), Some(EventClass::STREAM.event("xgroup-setid").quiet()))
     })?;
+    if entries_read != given_count
+        && let Some(read) = entries_read
+    {
+        ctx.db.propagate(|| cmd!["XGROUP", "SETID", &args[2], &args[3], id, "ENTRIESREAD", read]);
+    }
     ctx.reply.ok();
     Ok(())
+}
+
+/// Limits the count of ENTRIESREAD to the entries that the stream has ever had, as Redis does. A
+/// replayed count is the sender's own state, and stays as it is.
+fn possible_entries_read(db: &SlotGuard, key: &[u8], given: Option<u64>) -> Result<Option<u64>> {
+    if db.is_replaying() {
+        return Ok(given);
+    }
+    let added = db.peek_as::<Stream>(key)?.map_or(0, |stream| stream.log().entries_added);
+    Ok(given.map(|count| count.min(added)))
 }
 
 /// XGROUP DESTROY key group

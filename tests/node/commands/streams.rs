@@ -288,3 +288,14 @@ fn the_records_of_an_idle_stream_expire_and_are_freed() {
     assert_eq!(client.run("XINFO STREAM s").get("iids-tracked").integer(), 0);
     assert_ne!(client.run(&format!("XADD s IDMP p {iid} * f v")), first);
 }
+
+#[test]
+fn a_group_cannot_have_read_more_entries_than_were_added() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("XGROUP CREATE s g 0 MKSTREAM ENTRIESREAD 7", "+OK");
+    assert_eq!(client.run("XINFO GROUPS s")[0].get("entries-read").integer(), 0);
+    client.run("XADD s 1-1 f v");
+    client.check("XGROUP SETID s g 1-1 ENTRIESREAD 7", "+OK");
+    assert_eq!(client.run("XINFO GROUPS s")[0].get("entries-read").integer(), 1);
+}
