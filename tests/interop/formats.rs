@@ -143,8 +143,9 @@ fn arrays_and_vector_sets_are_refused_by_key_on_every_way_in() {
 
         let mut ours = Node::solo();
         let refusal = theirs.run(&format!("MIGRATE 127.0.0.1 {} k 0 60000", ours.port()));
-        assert_contains(&refusal.to_string(), &format!("{what} cannot be stored here"));
+        let reason = format!(r#"key "k" in database 0 has {what}"#);
+        assert_contains(&refusal.to_string(), &reason);
         give_snapshot(&theirs, &mut ours);
-        assert_contains(&ours.fail_to_restart(), &format!(r#"key "k" in database 0 has {what}"#));
+        assert_contains(&ours.fail_to_restart(), &reason);
     }
 }

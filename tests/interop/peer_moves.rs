@@ -8,7 +8,7 @@ use crate::tools::key_count;
 
 const PEERS: [&str; 2] = ["redis8", "valkey9"];
 const SETTINGS: &[&str] = &["--repl-diskless-sync-delay", "0", "--appendonly", "yes"];
-const KEYS: i64 = 1000;
+const KEYS: i64 = 150;
 
 /// Begins to move whole slots by the command that the source's server has for that.
 #[track_caller]
@@ -27,20 +27,30 @@ pub fn begin_move(source: &Node, target: &Node, first: u16, last: u16) {
 fn start(peer: &str) -> Cluster {
     let peer = ServerBinary::peer(peer);
     let mut cluster = Cluster::form(vec![peer.start(SETTINGS), peer.start(SETTINGS)]);
-    let script = "for i = 3, ARGV[1] do redis.call('set', '{b}' .. i, string.rep(i, 9000)) end \
+    let script = "for i = 5, ARGV[1] do redis.call('set', '{b}' .. i, string.rep('x', 16000) .. i) end \
         redis.call('hsetex', '{b}1', 'ex', 9000, 'fields', 1, 'f', 'v') \
         redis.call('xadd', '{b}2', '*', 'f', 'v') redis.call('xgroup', 'create', '{b}2', 'g', 0)";
     cluster[0].client().call(&["EVAL", script, "1", "{b}", &KEYS.to_string()]);
     cluster[0].run("XREADGROUP GROUP g c STREAMS {b}2 >");
+    // Redis sends a large value as commands, and a small one as a payload.
+    let large = "for i = 1, 2000 do redis.call('hsetex', '{b}3', 'ex', 9000 + i, 'fields', 1, i, i) \
+        redis.call('xadd', '{b}4', i, 'f', i) end redis.call('xgroup', 'create', '{b}4', 'g', 0)";
+    cluster[0].client().call(&["EVAL", large, "1", "{b}"]);
+    cluster[0].run("XREADGROUP GROUP g c COUNT 9 STREAMS {b}4 >");
+    // Valkey lacks these.
+    for stream in ["{b}2", "{b}4"] {
+        cluster[0].run(&format!("XADD {stream} IDMP producer 1 * f v"));
+        cluster[0].run(&format!("XNACK {stream} g FAIL IDS 1 1-0"));
+    }
     for primary in 0..2 {
         cluster.add_replica(Node::start_with(SETTINGS), primary);
     }
     cluster
 }
 
-/// Begins a move that takes minutes, and waits until the target's replica has some of its keys.
+/// Begins a move that takes a minute, and waits until the target's replica has some of its keys.
 fn begin_slow_move(cluster: &Cluster) {
-    cluster[0].check("CONFIG SET rdb-key-save-delay 200000 rdbcompression no", "+OK");
+    cluster[0].check("CONFIG SET rdb-key-save-delay 400000 rdbcompression no", "+OK");
     begin_move(&cluster[0], &cluster[1], SLOT, SLOT);
     wait_until("keys arrive", || has_data(&cluster[3]));
     assert_eq!(key_count(&cluster[3]), 0, "they are hidden until the move ends");
@@ -96,6 +106,10 @@ fn replicas_that_synced_before_and_during_a_cancelled_move_follow_the_next() {
         wait_until("the keys are dropped", || !has_data(&cluster[3]) && !has_data(&cluster[4]));
         wait_until("the source is ready", || cluster[0].info("current_cow_size") == "0");
         finish_move(&cluster, &[(2, 0), (3, 1), (4, 1)]);
+        if peer == "valkey9" {
+            cluster[1].check(&format!("CLUSTER FLUSHSLOT {SLOT}"), "+OK");
+            wait_until("the replica has flushed it", || !has_data(&cluster[3]));
+        }
     }
 }
 

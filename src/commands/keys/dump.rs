@@ -2,7 +2,7 @@
 
 use crate::commands::common::{ExpireFormat, reserve_for_payload};
 use crate::dispatch::{Command, Ctx, NodeCtx, route};
-use crate::rdb::{self, DecompressionLimit, Format, RdbError, as_commands};
+use crate::rdb::{self, DecompressionLimit, Format, RdbError, Refusal, as_commands};
 use crate::resp::{Args, Categories, Error, Flags, Parse, RespBuf, Result, cmd};
 use crate::slot::Slot;
 use crate::store::{EventClass, EvictionConfig, Reservation, SlotGuard};
@@ -110,7 +110,7 @@ pub(super) fn finish_restore(
         }
         check_vacant(db, key, options.replace)?;
         let deadline = parse_deadline(args, &options, db.now())?;
-        let mut entry = decoded?;
+        let mut entry = decoded.map_err(|error| name_key(error, key, db))?;
         if deadline.is_some_and(|deadline| db.is_past(deadline)) || db.has_expired(&entry) {
             db.delete(key);
             db.propagate(|| cmd!["UNLINK", key]);
@@ -143,6 +143,20 @@ pub(super) fn finish_restore(
     ctx.session.writes.has_moved_keys |= is_moving;
     ctx.reply.ok();
     Ok(())
+}
+
+/// Returns the reply for a payload that is refused. One that cannot be stored is named by its key,
+/// since the sender of a MIGRATE with many keys could not tell which it is.
+fn name_key(error: RdbError, key: &[u8], db: &SlotGuard) -> Error {
+    match error {
+        // Whoever replays a command names its key anyway.
+        RdbError::Foreign(what) if !db.is_replaying() => {
+            let refusal =
+                Refusal { key: Some(key.into()), database: db.database.index() as u64, what };
+            Error::new(format!("Bad data format: {refusal}"))
+        }
+        _ => error.into(),
+    }
 }
 
 /// Propagates a RESTORE that has no relative time or condition, and that every replica can read.
