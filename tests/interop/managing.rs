@@ -4,7 +4,7 @@ use tempfile::TempDir;
 
 use crate::keys;
 use crate::support::{
-    Cluster, Node, Ports, Process, ServerBinary, admin, assert_contains, run, wait_until,
+    Cluster, Dashboard, Node, Ports, Process, ServerBinary, admin, assert_contains, run, wait_until,
 };
 
 /// Settings with a short node timeout, which makes gossip quicker.
@@ -70,6 +70,28 @@ fn manages_a_redis_8_cluster() {
 #[ignore = "needs Valkey 9.1"]
 fn manages_a_valkey_9_cluster() {
     manages_a_cluster("valkey9", "Valkey", "whole");
+}
+
+#[test]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
+fn a_redis_8_node_is_reached_though_valkey_lists_no_address_for_it() {
+    let valkey = ServerBinary::peer("valkey9").solo(&SETTINGS);
+    let redis = ServerBinary::peer("redis8").start(&SETTINGS);
+    redis.meet(&valkey);
+    wait_until("Valkey has lost the address", || {
+        let nodes = valkey.run("CLUSTER NODES").text();
+        nodes.contains(&redis.id()) && !nodes.contains(&format!(" {redis}@"))
+    });
+    assert_contains(&admin::run(&format!("check {valkey}"), 4), "give this command that node's");
+
+    let node = Node::start_with(&SETTINGS);
+    node.meet(&valkey);
+    node.meet(&redis);
+    admin::wait_until_healthy(&valkey);
+    Dashboard::start(&valkey).wait_for("cluster", |it| {
+        let nodes = it["nodes"].as_array().unwrap();
+        nodes.iter().any(|node| node["address"] == redis.to_string())
+    });
 }
 
 #[test]

@@ -238,9 +238,11 @@ impl PollState {
         let Some((best_informed, first)) = self.best_informed() else { return false };
         let views = self.members.values().filter_map(|it| Some(&it.last_reading()?.report.view));
         let in_same_cluster = views.filter(|view| view.knows(&best_informed.row.id));
-        let mut rows = HashMap::new();
+        let mut rows: HashMap<String, NodeRow> = HashMap::new();
         for row in first.rows.iter().chain(in_same_cluster.flat_map(|view| &view.rows)) {
-            rows.entry(row.id.clone()).or_insert_with(|| row.clone());
+            if rows.get(&row.id).is_none_or(|kept| kept.is_address_garbled) {
+                rows.insert(row.id.clone(), row.clone());
+            }
         }
         let has_new = rows.keys().any(|id| !self.members.contains_key(id));
         self.set_members(rows);

@@ -37,7 +37,7 @@ pub use write_refusals::WriteRefusal;
 use super::access::Access;
 use super::connection::Connection;
 
-use super::{Context, Result, fail};
+use super::{Context, Error, Result, fail};
 use crate::slot::SlotSet;
 
 /// How many nodes are asked at once. It keeps a large cluster within the usual limit of open files.
@@ -71,6 +71,7 @@ impl Topology {
         let mut arrived = Some(first);
         let mut nodes = Vec::new();
         let mut waiting = Vec::new();
+        let mut garbled = BTreeMap::new();
         let mut visits = JoinSet::new();
         while let Some(node) = arrived {
             // One that does not know the first node may have left for another cluster.
@@ -78,7 +79,10 @@ impl Topology {
                 && view.knows(&me.id)
             {
                 for row in &view.rows {
-                    if seen.insert(row.id.clone()) {
+                    if row.is_address_garbled {
+                        // Another node may know the address.
+                        garbled.entry(row.id.clone()).or_insert_with(|| row.clone());
+                    } else if seen.insert(row.id.clone()) {
                         waiting.push(row.clone());
                     }
                 }
@@ -90,6 +94,11 @@ impl Topology {
                 visits.spawn(NodeInfo::visit(access.clone(), row));
             }
             arrived = visits.join_next().await.map(|node| node.expect("a visit does not panic"));
+        }
+        for row in garbled.values().filter(|row| !seen.contains(&row.id)) {
+            let why = "Valkey does not list the address of a Redis 8 node, so give this command \
+                       that node's address";
+            nodes.push(NodeInfo::new(row, None, Err(Error::Unreachable(why.into()))));
         }
         Ok(Topology::of(access, seed, nodes))
     }

@@ -25,6 +25,8 @@ pub struct NodeRow {
     pub address: Option<SocketAddr>,
     /// The host name and the port, if it announces a name. `address` is then what that resolves to.
     pub host_name: Option<(String, u16)>,
+    /// Whether the line has something else in place of the address, as Valkey's has for Redis 8.
+    pub is_address_garbled: bool,
     pub bus_port: u16,
     pub is_replica: bool,
     /// The id of its primary, if it is a replica.
@@ -117,8 +119,8 @@ impl From<NodeLine<'_>> for NodeRow {
         };
         // Valkey takes the internal secret of a Redis 8 node for its address. That has the form of
         // an id, and must not be sent to a name server.
-        let is_secret = NodeId::parse(line.ip.as_bytes()).is_some();
-        let has_name = line.has_address() && is_host_name(line.ip) && !is_secret;
+        let is_address_garbled = NodeId::parse(line.ip.as_bytes()).is_some();
+        let has_name = line.has_address() && is_host_name(line.ip) && !is_address_garbled;
         let host_name = has_name.then(|| (line.ip.into(), line.port));
         let marks = line.open_slots.iter().map(|open| OpenSlotMark {
             slot: open.slot,
@@ -129,6 +131,7 @@ impl From<NodeLine<'_>> for NodeRow {
             id: line.id.into(),
             address,
             host_name,
+            is_address_garbled,
             bus_port: line.bus_port,
             is_replica: line.is_replica(),
             primary: line.primary.map(String::from),
