@@ -91,7 +91,7 @@ fn parse_filter<'a>(ctx: &NodeCtx, args: Args<'a>) -> Result<Filter<'a>> {
         "TYPE" => Box::new(parse_type(args)?),
         "ADDR" => Box::new(|client| is_text(&client.address, value)),
         "LADDR" => Box::new(|client| is_text(&client.local_address, value)),
-        "IP" => Box::new(|client| is_text(client.address.ip(), value)),
+        "IP" => Box::new(|client| !client.address.is_unix() && is_text(client.address.ip(), value)),
         "NAME" => Box::new(|client| is_name(&client.details.lock().name, value)),
         "LIB-NAME" => Box::new(|client| is_name(&client.details.lock().library_name, value)),
         "LIB-VER" => Box::new(|client| is_name(&client.details.lock().library_version, value)),

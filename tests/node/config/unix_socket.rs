@@ -22,6 +22,7 @@ fn a_client_of_the_socket_is_served_as_a_local_one() {
     let info = client.run("CLIENT INFO").text();
     assert_contains(&info, " addr=node.sock:0 laddr=node.sock:0 ");
     assert_contains(&info, " flags=U ");
+    assert_eq!(node.run("CLIENT LIST NOT-IP 127.0.0.1").text().matches(" flags=U ").count(), 1);
 
     let mut blocked = connect(&node);
     blocked.send("BLPOP list 0");
