@@ -33,6 +33,13 @@ impl AllowedDatabases {
         Ok(AllowedDatabases::Only(numbers))
     }
 
+    pub fn contains(&self, database: Database) -> bool {
+        match self {
+            AllowedDatabases::All => true,
+            AllowedDatabases::Only(allowed) => allowed.contains(&(database.index() as i64)),
+        }
+    }
+
     /// Returns what ACL LOG names if a request, sent in the database `selected`, uses one that is not
     /// allowed. That is the number if the request gives it, and otherwise the command.
     pub fn denied_object<'a>(
@@ -43,7 +50,7 @@ impl AllowedDatabases {
     ) -> Option<&'a [u8]> {
         let AllowedDatabases::Only(allowed) = self else { return None };
         if ON_EVERY_DATABASE.split(' ').any(|name| name == command.name)
-            || (uses_selected_database(command) && !allowed.contains(&(selected.index() as i64)))
+            || (uses_selected_database(command) && !self.contains(selected))
         {
             return Some(command.name.as_bytes());
         }

@@ -4,6 +4,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::access::{Access, KeyPermissions, first_denied};
+use super::databases::AllowedDatabases;
 use super::replication_user;
 use super::rule::{RuleContext, RuleError};
 use super::selector::Selector;
@@ -170,12 +171,27 @@ impl User {
         Err(Denial::new(reason, &self.name, object))
     }
 
+    /// Returns whether the user may read the key of this name in every database.
     pub fn may_read(&self, key: &[u8]) -> bool {
-        self.allows(Access::to_read(key))
+        self.selectors_for_all_databases().any(|selector| selector.allows(Access::to_read(key)))
     }
 
     pub fn may_read_every_key(&self) -> bool {
-        self.allows(Access::EveryKey(KeyPermissions::READ))
+        let access = Access::EveryKey(KeyPermissions::READ);
+        self.selectors_for_all_databases().any(|selector| selector.allows(access))
+    }
+
+    pub fn may_read_in(&self, database: Database, key: &[u8]) -> bool {
+        self.selectors_for(database).any(|selector| selector.allows(Access::to_read(key)))
+    }
+
+    /// Returns whether a subscriber may get a keyspace notification about a key of `database`.
+    pub fn may_be_notified(&self, database: Database, channel: &[u8]) -> bool {
+        // A lone selector's channels were checked when the user subscribed.
+        if let [selector] = &self.selectors[..] {
+            return selector.databases.contains(database);
+        }
+        self.selectors_for(database).any(|selector| selector.allows(Access::Channel(channel)))
     }
 
     /// Returns whether the user may be shown a hash tag. A tag is part of the names of keys, so a
@@ -185,16 +201,22 @@ impl User {
         let covers = |pattern: &Glob| {
             pattern.matches(&braced) || memchr::memmem::find(pattern.source(), &braced).is_some()
         };
-        self.selectors.iter().any(|selector| selector.has_key_pattern(KeyPermissions::READ, covers))
+        self.selectors_for_all_databases()
+            .any(|it| it.has_key_pattern(KeyPermissions::READ, covers))
     }
 
     /// Returns whether the user may subscribe to a channel, or to a pattern.
     pub fn may_subscribe(&self, name: &[u8], is_pattern: bool) -> bool {
-        self.allows(if is_pattern { Access::ChannelPattern(name) } else { Access::Channel(name) })
+        let access = if is_pattern { Access::ChannelPattern(name) } else { Access::Channel(name) };
+        self.selectors.iter().any(|selector| selector.allows(access))
     }
 
-    fn allows(&self, access: Access) -> bool {
-        self.selectors.iter().any(|selector| selector.allows(access))
+    fn selectors_for(&self, database: Database) -> impl Iterator<Item = &Selector> {
+        self.selectors.iter().filter(move |selector| selector.databases.contains(database))
+    }
+
+    fn selectors_for_all_databases(&self) -> impl Iterator<Item = &Selector> {
+        self.selectors.iter().filter(|selector| selector.databases == AllowedDatabases::All)
     }
 
     /// Returns the flags that ACL GETUSER shows.

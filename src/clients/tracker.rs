@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::client::{Client, ClientId};
 use super::mailbox::Mail;
 use crate::resp::{Protocol, Reply};
+use crate::slot::Database;
 use crate::store::{Author, ClientCache};
 
 const CHANNEL: &str = "__redis__:invalidate";
@@ -111,26 +112,23 @@ impl ClientCache for Tracker {
     }
 
     fn invalidate(&self, keys: &[&[u8]]) {
-        // A prefix may cover keys whose names the user must not learn.
-        let user = if self.is_broadcast {
-            self.receivers.lock().as_ref().and_then(|receivers| receivers.owner.user())
-        } else {
-            None
-        };
-        let readable: Vec<_>;
-        let keys = match user {
-            Some(user) if !user.may_read_every_key() => {
-                readable = keys.iter().copied().filter(|key| user.may_read(key)).collect();
-                &readable
-            }
-            _ => keys,
-        };
-        if keys.is_empty() {
-            return;
-        }
         let mut array = Reply::default();
         array.bulks(keys);
         self.send(Some(array.into_bytes().into()));
+    }
+
+    fn invalidate_by_prefix(&self, database: Database, keys: &[&[u8]]) {
+        let user = self.receivers.lock().as_ref().and_then(|receivers| receivers.owner.user());
+        let Some(user) = user else { return };
+        if user.may_read_every_key() {
+            return self.invalidate(keys);
+        }
+        // A prefix may cover keys whose names the user must not learn.
+        let readable: Vec<_> =
+            keys.iter().copied().filter(|key| user.may_read_in(database, key)).collect();
+        if !readable.is_empty() {
+            self.invalidate(&readable);
+        }
     }
 
     fn invalidate_all(&self) {

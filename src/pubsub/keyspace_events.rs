@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::registry::SubscriberRegistry;
 use crate::slot::Database;
 use crate::store::{ChangedFields, Event, EventClass, Store};
-use crate::util::paged_bytes::PagedBytes;
 
 /// The letter of each class of events in `notify-keyspace-events`.
 const CLASSES: [(char, EventClass); 13] = [
@@ -69,11 +68,11 @@ impl KeyspaceNotifier {
         }
         if self.to_keyspace.load(Relaxed) {
             let prefix = format!("__keyspace@{database}__:");
-            registry.deliver(false, &[prefix.as_bytes(), key].concat(), PagedBytes::Flat(name));
+            registry.deliver_event(database, &[prefix.as_bytes(), key].concat(), name);
         }
         if self.to_keyevent.load(Relaxed) {
             let prefix = format!("__keyevent@{database}__:");
-            registry.deliver(false, &[prefix.as_bytes(), name].concat(), PagedBytes::Flat(key));
+            registry.deliver_event(database, &[prefix.as_bytes(), name].concat(), key);
         }
     }
 
@@ -88,7 +87,7 @@ impl KeyspaceNotifier {
         let Some((key, list)) = ChangedFields::split(text) else { return };
         let publish = |kind: &str, subject: &[&[u8]], message: &[u8]| {
             let channel = [format!("__{kind}@{database}__:").into_bytes(), subject.concat()];
-            registry.deliver(false, &channel.concat(), PagedBytes::Flat(message));
+            registry.deliver_event(database, &channel.concat(), message);
         };
         let [by_key, by_event, by_field, by_both] =
             self.to_subkey_channels.each_ref().map(|is_on| is_on.load(Relaxed));

@@ -12,7 +12,7 @@ use dashmap::DashMap;
 
 use crate::clients::{ChannelKind, Client, ClientId, Mail};
 use crate::resp::Reply;
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::util::glob::Glob;
 use crate::util::paged_bytes::PagedBytes;
 
@@ -64,6 +64,18 @@ impl SubscriberRegistry {
         self.visit_receivers(sharded, channel, |subscribers, heading| {
             post(subscribers, encode(heading, message));
         })
+    }
+
+    /// Posts a keyspace notification to the subscribers whose users may use `database`.
+    pub fn deliver_event(&self, database: Database, channel: &[u8], message: &[u8]) {
+        self.visit_receivers(false, channel, |subscribers, heading| {
+            let mail = encode(heading, PagedBytes::Flat(message));
+            for client in subscribers.clients.values() {
+                if client.user().is_some_and(|user| user.may_be_notified(database, channel)) {
+                    client.post(mail.clone());
+                }
+            }
+        });
     }
 
     /// Returns the number that `deliver` would return, without posting anything.

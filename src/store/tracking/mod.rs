@@ -37,6 +37,8 @@ pub trait ClientCache: Send + Sync {
     /// Returns the client whose changes cause no invalidations, with NOLOOP.
     fn ignored(&self) -> Option<Author>;
     fn invalidate(&self, keys: &[&[u8]]);
+    /// Invalidates keys of `database` that one of the client's BCAST prefixes covers.
+    fn invalidate_by_prefix(&self, database: Database, keys: &[&[u8]]);
     fn invalidate_all(&self);
 }
 
@@ -66,8 +68,13 @@ struct Counts {
 
 type CacheList = Vec<Arc<dyn ClientCache>>;
 
-/// The keys that one command or transaction has changed, each with its author if it had only one.
-pub(super) type Changes = BTreeMap<Box<[u8]>, Option<Author>>;
+/// The keys that one command or transaction has changed in one database.
+#[derive(Default)]
+pub(super) struct Changes {
+    database: Database,
+    /// Each key with its author, if it had only one.
+    keys: BTreeMap<Box<[u8]>, Option<Author>>,
+}
 
 impl ClientCaches {
     pub(super) fn new() -> ClientCaches {
@@ -142,7 +149,7 @@ impl ClientCaches {
         for (prefix, followers) in self.by_prefix.read().iter() {
             let from = (std::ops::Bound::Included(&**prefix), std::ops::Bound::Unbounded);
             let matching =
-                changes.range::<[u8], _>(from).take_while(|(key, _)| key.starts_with(prefix));
+                changes.keys.range::<[u8], _>(from).take_while(|(key, _)| key.starts_with(prefix));
             if matching.clone().next().is_none() {
                 continue;
             }
@@ -151,7 +158,7 @@ impl ClientCaches {
                     matching.clone().filter(|(_, author)| wants_invalidation(&**cache, **author));
                 let keys: Vec<_> = wanted.map(|(key, _)| &**key).collect();
                 if !keys.is_empty() {
-                    cache.invalidate(&keys);
+                    cache.invalidate_by_prefix(changes.database, &keys);
                 }
             }
         }
@@ -178,19 +185,23 @@ impl SlotGuard<'_> {
     }
 
     /// Saves a changed key for the caches in BCAST mode, which get all the keys of a command or
-    /// transaction together.
+    /// transaction together, as long as it stays in one database.
     #[cold]
     pub(super) fn note_for_broadcast(&self, key: &[u8], event: Event) {
         if self.store.is_concealed(self.slot) {
             return;
         }
+        if self.with_deferred(|deferred| deferred.changes.database != self.database) {
+            self.broadcast_changes();
+        }
         let author = self.author_of(event);
         let count = self.with_deferred(|deferred| {
-            let sole_author = deferred.changes.entry(key.into()).or_insert(author);
+            deferred.changes.database = self.database;
+            let sole_author = deferred.changes.keys.entry(key.into()).or_insert(author);
             if *sole_author != author {
                 *sole_author = None;
             }
-            deferred.changes.len()
+            deferred.changes.keys.len()
         });
         if count >= BATCH_KEYS {
             self.broadcast_changes();
@@ -199,7 +210,7 @@ impl SlotGuard<'_> {
 
     pub(super) fn broadcast_changes(&self) {
         let changes = self.with_deferred(|deferred| std::mem::take(&mut deferred.changes));
-        if !changes.is_empty() {
+        if !changes.keys.is_empty() {
             self.store.client_caches.broadcast(&changes);
         }
     }

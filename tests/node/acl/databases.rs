@@ -58,6 +58,49 @@ fn each_selector_has_its_own_databases() {
 }
 
 #[test]
+fn notifications_name_no_key_of_another_database() {
+    let node = Node::solo_with(&["--notify-keyspace-events", "KSh"]);
+    let mut app = user(&node, "app", "~* &* +@all db=1 (&news +subscribe)");
+    app.check("PSUBSCRIBE *", r#"["psubscribe", "*", :1]"#);
+    let mut admin = node.client();
+    admin.check("HSET secret f 1", ":1");
+    admin.check("SELECT 1", "+OK");
+    admin.check("HSET own f 1", ":1");
+    app.expect(r#"["pmessage", "*", "__keyspace@1__:own", "hset"]"#);
+}
+
+#[test]
+fn a_prefix_tells_of_no_key_of_another_database() {
+    let node = Node::solo();
+    let mut app = user(&node, "app", "~* +@all db=1 (~{t}shared db=0)").resp3();
+    app.check("CLIENT TRACKING ON BCAST", "+OK");
+    let script = "redis.call('mset', '{t}secret', 1, '{t}shared', 1) \
+        redis.call('select', 1) redis.call('set', '{t}own', 1) \
+        redis.call('select', 2) return redis.call('set', '{t}shared', 1)";
+    node.check(&format!(r#"EVAL "{script}" 1 {{t}}"#), "+OK");
+    app.expect(r#">["invalidate", ["{t}shared"]]"#);
+    app.expect(r#">["invalidate", ["{t}own"]]"#);
+    node.check("MOVE {t}secret 1", ":1");
+    app.expect(r#">["invalidate", ["{t}secret"]]"#);
+    app.check("PING", "+PONG");
+}
+
+#[test]
+fn a_selector_for_one_database_reveals_no_hot_key_of_another() {
+    let node = Node::solo();
+    let mut app = user(&node, "app", "~* +@all db=1 (~shared +hotkeys)");
+    app.check("HOTKEYS START METRICS 1 NET", "+OK");
+    wait_until("both keys are sampled", || {
+        node.check("GET secret", "nil");
+        node.check("GET shared", "nil");
+        let all = node.run("HOTKEYS GET").to_string();
+        all.contains("secret") && all.contains("shared")
+    });
+    let shown = app.run("HOTKEYS GET").to_string();
+    assert!(shown.contains("shared") && !shown.contains("secret"), "{shown}");
+}
+
+#[test]
 fn a_queued_or_blocked_command_is_checked_in_its_database() {
     let node = Node::solo();
     let mut app = user(&node, "app", "~* +@all db=1");
