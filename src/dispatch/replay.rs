@@ -9,6 +9,7 @@
 //! from the sender's. The exception is a replica that has evicted keys, whose data differs already.
 
 use std::cell::LazyCell;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -79,10 +80,7 @@ impl Executor for Replayer {
             let count = self.session.settings.cluster_databases;
             let Some(database) = parse_integer(&args[1]).and_then(|it| Database::among(count, it))
             else {
-                let number = shown(&args[1]);
-                let why =
-                    format!("there is no database {number}: raise cluster-databases on every node");
-                return Err(ReplayError::new(args, &why));
+                return Err(refuse_database(args, shown(&args[1])));
             };
             // A replica passes this on to its own replicas.
             self.dispatcher.node.store.formats.record_database(database);
@@ -154,6 +152,13 @@ impl Replayer {
 
     /// Locks what the commands need, and applies them as one atomic step.
     fn run(&mut self, calls: &[(&'static CommandSpec, Args<'_>)]) -> Result<(), ReplayError> {
+        // A stream may resume in a database that this node lacks, with no SELECT to be refused.
+        if self.database().index() >= self.session.settings.cluster_databases
+            && let Some((command, args)) = calls.first()
+            && !command.flags.contains(Flags::SELECTS_DB)
+        {
+            return Err(refuse_database(*args, self.database()));
+        }
         let Replayer { dispatcher, session, reply, .. } = self;
         let store = &dispatcher.node.store;
         let locks = &mut Locks::replaying(store, session.request.now);
@@ -191,6 +196,12 @@ impl Drop for Replayer {
     fn drop(&mut self) {
         close_session(&self.dispatcher.node, &mut self.session);
     }
+}
+
+/// Returns the error for a command that needs a database beyond `cluster-databases`.
+fn refuse_database(args: Args<'_>, number: impl Display) -> ReplayError {
+    let why = format!("there is no database {number}: raise cluster-databases on every node");
+    ReplayError::new(args, &why)
 }
 
 /// Returns the error for a command that this node lacks.

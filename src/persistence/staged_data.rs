@@ -76,8 +76,8 @@ impl StagedData {
                     b"repl-id" => replid = ReplId::parse(&value),
                     b"repl-stream-db" => {
                         let number = parse_integer(&value).unwrap_or(0).max(0);
-                        let selected = Database::among(settings.cluster_databases, number);
-                        database = selected.ok_or_else(|| too_few_databases(number))?;
+                        // It may be beyond `cluster-databases`, which matters only if a write follows.
+                        database = Database::new(number).ok_or_else(|| no_such_database(number))?;
                     }
                     b"repl-offset" => {
                         repl_offset =
@@ -116,6 +116,7 @@ impl StagedData {
     }
 }
 
-fn too_few_databases(number: i64) -> String {
-    format!("its primary writes to database {number}: raise cluster-databases on every node")
+fn no_such_database(number: i64) -> String {
+    let count = Database::MAX_COUNT;
+    format!("its primary last wrote to database {number}, and a node has {count} at most")
 }

@@ -64,3 +64,43 @@ fn a_replica_with_too_few_databases_stops_and_names_the_setting() {
     replica.process.wait_for_output("there is no database 2: raise cluster-databases");
     replica.check("DBSIZE", ":0");
 }
+
+#[test]
+fn nodes_need_not_have_a_database_that_the_stream_left_empty() {
+    let fewer = ["--cluster-databases", "2"];
+    let mut primary = Node::solo();
+    let first = Node::start();
+    first.replicate(&primary);
+    increment(&primary, 1);
+    let mut client = primary.client();
+    for command in ["SELECT 7", "SET k v", "FLUSHDB", "SAVE"] {
+        client.check(command, "+OK");
+    }
+    let replica = Node::start_with(&fewer);
+    replica.replicate(&primary);
+    increment(&primary, 0);
+    assert_equal(&primary, &replica);
+
+    drop((first, replica));
+    primary.kill();
+    primary.restart_until_ok(&fewer);
+    assert!(primary.run("INFO keyspace").field("db1").starts_with("keys=1,"));
+}
+
+#[test]
+fn a_partial_sync_does_not_go_on_in_a_database_that_the_replica_has_lost() {
+    let primary = Node::solo();
+    let mut replica = Node::start();
+    replica.replicate(&primary);
+    let mut client = primary.client();
+    for command in ["SELECT 7", "SET k v", "FLUSHDB"] {
+        client.check(command, "+OK");
+    }
+    replica.catch_up_with(&primary);
+    replica.check("SAVE", "+OK");
+    replica.kill();
+    client.check("SET k again", "+OK");
+    replica.respawn(&["--cluster-databases", "2"]);
+    replica.process.wait_for_output("there is no database 7: raise cluster-databases");
+    assert!(!replica.run("INFO keyspace").text().contains("db7"));
+}
