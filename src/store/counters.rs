@@ -30,6 +30,8 @@ pub struct SlotCounters {
     pub write_throttle: AtomicU8,
     /// Whether `bytes` is part of the used memory that is compared with `maxmemory`.
     is_counted: AtomicBool,
+    /// Whether there are keys outside database 0. If not, no other database's counts need be read.
+    has_other_databases: AtomicBool,
 }
 
 const _: () = assert!(size_of::<SlotCounters>() == 64);
@@ -98,8 +100,10 @@ impl Store {
         }
         if totals.bytes > 0 && !self.is_concealed(slot) {
             totals = totals + counters.zero.read();
-            for (_, counts) in self.other_databases.used() {
-                totals = totals + counts[slot].read();
+            if counters.has_other_databases.load(Relaxed) {
+                for (_, counts) in self.other_databases.used() {
+                    totals = totals + counts[slot].read();
+                }
             }
         }
         totals
@@ -128,9 +132,14 @@ impl Store {
 
     /// Returns the databases that have keys, in order, with their counts.
     pub fn databases(&self) -> impl Iterator<Item = (Database, Totals)> {
-        let others = self.other_databases.used().map(|(database, _)| database);
-        let all = [Database::ZERO].into_iter().chain(others);
-        all.map(|database| (database, self.totals_in(database))).filter(|(_, it)| it.keys > 0)
+        let has_others = |slot: &Slot| self.counters[*slot].has_other_databases.load(Relaxed);
+        let slots: Vec<_> = Slot::all().filter(has_others).collect();
+        let others = self.other_databases.used().map(move |(database, _)| {
+            let in_slots = slots.iter().map(|&slot| self.slot_totals_in(slot, database));
+            (database, in_slots.fold(Totals::default(), Totals::add))
+        });
+        let zero = (Database::ZERO, self.totals_in(Database::ZERO));
+        [zero].into_iter().chain(others).filter(|(_, totals)| totals.keys > 0)
     }
 }
 
@@ -149,7 +158,11 @@ impl<'s> SlotGuard<'s> {
     pub(super) fn update_size_counters(&self) {
         self.key_counts().keys.store(self.table().len() as u64, Relaxed);
         let bytes = self.tables().memory_bytes() as u64;
-        self.store.counters[self.slot].set_bytes(bytes, &self.store.eviction);
+        let counters = &self.store.counters[self.slot];
+        counters.set_bytes(bytes, &self.store.eviction);
+        if self.database != Database::ZERO {
+            counters.has_other_databases.store(self.tables().has_other_databases(), Relaxed);
+        }
     }
 }
 
