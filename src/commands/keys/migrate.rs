@@ -18,7 +18,7 @@ use crate::migration::{MigrateOutcome, MigrateRequest, MigrateTarget};
 use crate::resp::{
     Args, BeginSearch, Categories, Error, FindKeys, Flags, KeySpec, Parse, Result, cmd,
 };
-use crate::slot::Slot;
+use crate::slot::{Database, Slot};
 use crate::store::{ConnectionClosed, InDoubtCause, KeyLock, Route, UnansweredMigrate};
 use crate::util::worker::block_in_place;
 
@@ -112,6 +112,11 @@ pub fn migrate_with(
         database: args.integer(4)?,
         credentials,
     };
+    if let Some(slot) = slot
+        && !copy
+    {
+        check_keys_keep_database(ctx, slot, target.database)?;
+    }
     let take_keys = |slot| {
         ctx.locks.with(slot, |db| {
             // A key that is named twice is sent only once.
@@ -168,6 +173,21 @@ pub fn migrate_with(
         return Err(Error::coded(code, text));
     }
     ctx.reply.ok();
+    Ok(())
+}
+
+/// Fails if the keys of a migrating slot would arrive in another database. Clients that are sent
+/// after them would not find them, and REPLACE would overwrite the keys that have their names there.
+fn check_keys_keep_database(ctx: &NodeCtx, slot: Slot, target: i64) -> Result {
+    let selected = ctx.session.modes.database;
+    if Database::new(target) != Some(selected)
+        && matches!(ctx.node.store.route(slot), Route::Migrating { .. })
+    {
+        return Err(Error::new(format!(
+            "Slot {slot} is migrating, so its keys must keep their database. Give MIGRATE the \
+             selected one, which is {selected}"
+        )));
+    }
     Ok(())
 }
 

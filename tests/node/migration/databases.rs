@@ -88,6 +88,21 @@ fn an_open_slot_redirects_by_database_and_refuses_requests_that_use_two() {
 }
 
 #[test]
+fn the_keys_of_a_migrating_slot_keep_their_database() {
+    let cluster = Cluster::start(2);
+    let [source, target] = [&cluster[0], &cluster[1]];
+    let mut client = client_in(source, 3);
+    client.check("SET {b}1 three", "+OK");
+    moves::open(source, target);
+    let to = target.address().to_string().replace(':', " ");
+    let refusal = client.run(&format!("MIGRATE {to} {{b}}1 0 5000 REPLACE"));
+    assert_contains(&refusal.to_string(), "must keep their database");
+    client.check(&format!("MIGRATE {to} {{b}}1 3 5000"), "+OK");
+    client_in(target, 3).check("DBSIZE", ":1");
+    target.check("DBSIZE", ":0");
+}
+
+#[test]
 fn the_tool_finishes_a_move_key_by_key_in_all_databases() {
     let cluster = Cluster::start(2);
     let [source, target] = [&cluster[0], &cluster[1]];

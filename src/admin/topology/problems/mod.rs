@@ -232,8 +232,9 @@ impl Topology {
             describe_slots(&slots)
         );
         let remedy = "No client can reach them. For each slot, send this node CLUSTER SETSLOT <slot> \
-            IMPORTING <owner's id>; list them with CLUSTER GETKEYSINSLOT; MIGRATE them to the owner, \
-            or delete each with ASKING and DEL; then send CLUSTER SETSLOT <slot> STABLE";
+            IMPORTING <owner's id>; list them with CLUSTER GETKEYSINSLOT, in each database that \
+            INFO keyspace names; MIGRATE them to the same database of the owner, or delete each \
+            with ASKING and DEL; then send CLUSTER SETSLOT <slot> STABLE";
         Ok(Some(Problem::new(ProblemKind::StrayKeys, &[&node.peer], slots, message, remedy.into())))
     }
 }
