@@ -31,7 +31,7 @@ fn a_snapshot_has_every_database_and_names_a_key_that_does_not_fit() {
     node.kill();
     node.respawn(&["--cluster-databases", "3"]);
     node.process.wait_for_output("Raise cluster-databases");
-    assert_contains(&node.log(), "' in database 7 ");
+    assert_contains(&node.log(), " in database 7 ");
 }
 
 #[test]
