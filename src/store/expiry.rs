@@ -244,6 +244,8 @@ impl Store {
         note_step: impl Fn(Duration),
     ) -> Result<Option<SweepStep>, LockBusy> {
         let mut db = self.try_lock_for_keys(cursor.slot, now)?;
+        // A key that loses expired elements has not been used, and must not escape eviction by it.
+        db.touches_keys = false;
         let started = Instant::now();
         let swept = db.sweep(cursor)?;
         note_step(started.elapsed());

@@ -177,6 +177,21 @@ fn a_hash_whose_fields_have_all_expired_does_not_exist() {
 }
 
 #[test]
+fn background_expiry_is_no_use_of_a_key() {
+    let node =
+        InProcessNode::solo_with(&["--maxmemory-policy", "allkeys-lfu", "--lfu-log-factor", "0"]);
+    let mut client = node.client();
+    client.check("CONFIG SET lfu-decay-time 0", "+OK");
+    client.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
+    client.check("HSET h a 1 b 2", ":2");
+    expire(&mut client, "h", "a");
+    let frequency = client.run("OBJECT FREQ h");
+    client.check("DEBUG SET-ACTIVE-EXPIRE 1", "+OK");
+    wait_until("it is removed", || client.run("INFO stats").field("expired_subkeys") == "1");
+    assert_eq!(client.run("OBJECT FREQ h"), frequency);
+}
+
+#[test]
 fn expiry_is_announced_and_breaks_watches_and_caches() {
     let node = InProcessNode::solo_with(&["--notify-keyspace-events", "Khg"]);
     let mut events = node.client();
