@@ -1,8 +1,10 @@
 //! Hashes whose fields have deadlines cross from and to Redis 8.8 and Valkey 9.1.
 
+use rustix::process::Signal;
+
 use crate::files::copy;
 use crate::support::writes::Contents;
-use crate::support::{Node, ServerBinary};
+use crate::support::{Node, ServerBinary, wait_until};
 
 /// Each peer, with the `rdb-format` that it reads.
 const PEERS: [(&str, &str); 2] = [("redis8", "redis"), ("valkey9", "valkey")];
@@ -74,6 +76,32 @@ fn they_cross_in_a_full_sync() {
             let contents = Contents::of_shard(&primary, &[&replica]);
             contents[1].assert_equals(&contents[0], peer);
         }
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
+fn a_lagging_replica_keeps_the_fields_whose_deadlines_were_removed_in_time() {
+    for (peer, _) in PEERS {
+        let primary = Node::solo_with(&["--repl-diskless-sync-delay", "0"]);
+        let mut replica = ServerBinary::peer(peer).start(&[]);
+        replica.replicate(&primary);
+        replica.catch_up_with(&primary);
+        replica.process.signal(Signal::STOP);
+        let mut client = primary.client();
+        for command in [
+            "MULTI",
+            "HSETEX h PX 1 FIELDS 3 a 1 b 2 brief 3",
+            "HPERSIST h FIELDS 1 a",
+            "HGETEX h PERSIST FIELDS 1 b",
+            "EXEC",
+        ] {
+            client.run(command);
+        }
+        wait_until("the deadline has passed", || client.run("HLEN h").integer() == 2);
+        replica.process.signal(Signal::CONT);
+        replica.catch_up_with(&primary);
+        replica.readonly_client().check("HTTL h FIELDS 2 a b", "[:-1, :-1]");
     }
 }
 

@@ -299,7 +299,14 @@ fn remove_deadlines(
         changed.iter().for_each(|name| announced.push(name));
         ((), HPERSIST.when(!changed.is_empty()))
     })?;
-    db.propagate(|| join(cmd!["HPERSIST", key, "FIELDS", changed.len()], changed));
+    // A Redis replica ignores HPERSIST if the deadline has passed by the time that it gets there,
+    // and so would lose the field. It does apply a later deadline, so that goes first.
+    db.propagate_each(|_, emit| {
+        let latest = Hash::MAX_DEADLINE.0;
+        let count = changed.len();
+        emit(&join(cmd!["HPEXPIREAT", key, latest, "FIELDS", count], changed.iter().copied()));
+        emit(&join(cmd!["HPERSIST", key, "FIELDS", count], changed));
+    });
     Ok(())
 }
 
