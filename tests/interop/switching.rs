@@ -153,6 +153,25 @@ fn a_peer_that_restarts_empty_does_not_wipe_its_evenkeel_replica() {
 }
 
 #[test]
+#[ignore = "needs redis-cli"]
+fn redis_cli_fetches_all_databases_from_a_primary_that_has_a_replica() {
+    let primary = Node::solo_with(QUICK_SYNC);
+    let replica = Node::start();
+    replica.replicate(&primary);
+    let mut client = primary.client();
+    client.check("SELECT 3", "+OK");
+    client.check("SET k v", "+OK");
+
+    let mut restored = Node::solo();
+    restored.kill();
+    let mut fetch = std::process::Command::new("redis-cli");
+    fetch.args(["-p", &primary.port().to_string(), "--rdb"]).arg(restored.dir().join("dump.rdb"));
+    Process::spawn(&mut fetch).succeed();
+    restored.restart_until_ok(&[]);
+    assert_contains(&restored.info("db3"), "keys=1");
+}
+
+#[test]
 #[ignore = "needs redis-cli and Redis 7.0"]
 fn redis_cli_fetches_a_snapshot_that_redis_loads() {
     let node = Node::solo();

@@ -78,8 +78,11 @@ impl ReplicaConnection<'_> {
     }
 
     /// Returns the member that listens at the replica's address, or else this node's replica with its
-    /// port.
+    /// port. A tool that only fetches data announces no port, and is no member.
     pub(super) fn member(&self) -> Option<NodeId> {
+        if self.request.port == 0 {
+            return None;
+        }
         let host = self.read(|replica| replica.host.clone());
         let machine = self.replication.cluster.view();
         let has_port = |node: &&ClusterNode| {
