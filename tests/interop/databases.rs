@@ -76,3 +76,17 @@ fn a_replica_with_one_database_is_never_sent_a_write_to_another() {
         });
     }
 }
+
+#[test]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
+fn a_replica_with_one_database_is_never_sent_a_move_or_a_copy_to_another() {
+    for (peer, command) in [("redis8", "MOVE k 2"), ("valkey9", "COPY k k DB 2")] {
+        let mut primary = Node::solo();
+        primary.check("SET k zero", "+OK");
+        let replica = ServerBinary::peer(peer).start(&[]);
+        replica.replicate(&primary);
+        primary.check(command, ":1");
+        primary.process.wait_for_output("is not served: database 2 has keys");
+        assert!(!replica.log().contains("CRITICAL"));
+    }
+}

@@ -5,6 +5,7 @@ use crate::dispatch::{Command, Ctx, NodeCtx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
 use crate::slot::Database;
 use crate::store::{EventClass, SlotGuard};
+use crate::value::Entry;
 
 const SAME_OBJECTS: &str = "source and destination objects are the same";
 
@@ -73,7 +74,7 @@ fn move_key(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.peek(key).cloned() {
         Some(entry) if ctx.db.in_database(target, |db| db.peek(key).is_none()) => {
             ctx.db.delete_as(key, EventClass::GENERIC.event("move_from"));
-            ctx.db.in_database(target, |db| db.insert(entry, EventClass::GENERIC.event("move_to")));
+            insert_in(ctx.db, target, entry, "move_to");
             ctx.reply.flag(true);
         }
         _ => ctx.reply.flag(false),
@@ -106,12 +107,19 @@ fn copy(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.read(from).cloned() {
         Some(source) if replace || ctx.db.in_database(target, |db| db.peek(to).is_none()) => {
             let copy = source.copy_as(to, source.deadline());
-            ctx.db.in_database(target, |db| db.insert(copy, EventClass::GENERIC.event("copy_to")));
+            insert_in(ctx.db, target, copy, "copy_to");
             ctx.reply.flag(true);
         }
         _ => ctx.reply.flag(false),
     }
     Ok(())
+}
+
+/// Stores an entry in any database. The feed has the command in the selected one, so the write is
+/// counted here, or it would reach a replica that lacks `target`.
+fn insert_in(db: &mut SlotGuard, target: Database, entry: Entry, event: &'static str) {
+    db.store().formats.record_database(target);
+    db.in_database(target, |db| db.insert(entry, EventClass::GENERIC.event(event)));
 }
 
 /// Fails while the slot moves key by key, since another database's key may be on the other node.
