@@ -93,6 +93,26 @@ fn a_replica_follows_field_deadlines_by_snapshot_and_by_command() {
 }
 
 #[test]
+#[ignore = "needs Redis 8.8"]
+fn a_replica_without_hsetex_gets_every_field_and_deadline() {
+    let primary = Node::solo_with(QUICK_SYNC);
+    // It stands in for Redis 7.4, which has field deadlines but not this command.
+    let replica = ServerBinary::peer("redis8").start(&["--rename-command", "HSETEX", ""]);
+    replica.replicate(&primary);
+    for (command, values) in [
+        ("HSETEX h PXAT 9000000000000 FIELDS 2 f 1 g 1", r#"["1", "1"]"#),
+        ("HSETEX h KEEPTTL FIELDS 3 new 2 f 2 g 2", r#"["2", "2"]"#),
+        ("HINCRBYFLOAT h f 0.5", r#"["2.5", "2"]"#),
+    ] {
+        primary.run(command);
+        replica.catch_up_with(&primary);
+        replica.readonly_client().check("HMGET h f g", values);
+        check_deadline(&replica, "h");
+    }
+    replica.readonly_client().check("HPEXPIRETIME h FIELDS 2 new g", "[:-1, :9000000000000]");
+}
+
+#[test]
 #[ignore = "needs Redis 7.0"]
 fn a_replica_that_is_too_old_is_refused_until_the_data_fits_again() {
     let primary = Node::solo_with(QUICK_SYNC);

@@ -1,8 +1,8 @@
 //! HEXPIRE, HTTL and their variants, and the commands that read or write fields along with their
 //! deadlines.
 //!
-//! A change is propagated as HPEXPIREAT, HPERSIST or HSETEX with PXAT, which Redis and Valkey both
-//! apply. One that involves no deadline is propagated as HSET or HDEL, which older servers know too.
+//! A change is propagated as HSET, HDEL, HPEXPIREAT and HPERSIST, which every server with field
+//! deadlines applies. Redis 7.4 lacks HSETEX, and as a replica would skip it.
 
 use std::collections::HashSet;
 
@@ -13,7 +13,7 @@ use crate::dispatch::{Command, Ctx, SlotHandler, is_slow};
 use crate::resp::{Arg, Args, Flags, Result, cmd};
 use crate::store::{Event, EventClass, SlotGuard};
 use crate::util::time::UnixMillis;
-use crate::value::Hash;
+use crate::value::{Entry, Hash};
 
 const HEXPIRE: Event = EventClass::HASH.event("hexpire");
 const HPERSIST: Event = EventClass::HASH.event("hpersist");
@@ -219,18 +219,33 @@ fn hsetex(ctx: &mut Ctx, args: Args) -> Result {
         propagate_deletion(ctx.db, key, fields.names());
         return Ok(());
     }
-    let pairs = fields.pairs().flatten();
-    let count = fields.count;
+    ctx.db.propagate(|| join(cmd!["HSET", key], fields.pairs().flatten()));
     if let Some(deadline) = deadline {
         ctx.db.notify(key, HEXPIRE);
         ctx.db.notify_fields(key, HEXPIRE, fields.names());
-        ctx.db.propagate(|| join(cmd!["HSETEX", key, "PXAT", deadline.0, "FIELDS", count], pairs));
+        ctx.db.propagate(|| {
+            join(cmd!["HPEXPIREAT", key, deadline.0, "FIELDS", fields.count], fields.names())
+        });
     } else if keeps_deadlines {
-        ctx.db.propagate(|| join(cmd!["HSETEX", key, "KEEPTTL", "FIELDS", count], pairs));
-    } else {
-        ctx.db.propagate(|| join(cmd!["HSET", key], pairs));
+        propagate_kept_deadlines(ctx.db, key, fields.names());
     }
     Ok(())
+}
+
+/// Propagates the deadlines that these fields have, after an HSET that removes them on a replica.
+pub(super) fn propagate_kept_deadlines<'a>(
+    db: &mut SlotGuard,
+    key: &[u8],
+    names: impl Iterator<Item = &'a [u8]>,
+) {
+    db.propagate_each(|db, emit| {
+        let Some(hash) = db.table().get(key).and_then(Entry::collection::<Hash>) else { return };
+        for name in names {
+            if let Some(deadline) = hash.deadline(name) {
+                emit(&cmd!["HPEXPIREAT", key, deadline.0, "FIELDS", "1", name]);
+            }
+        }
+    });
 }
 
 /// Gives `deadline` to each field whose old deadline `allows` accepts, and reports the outcome for

@@ -142,10 +142,9 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
     let sum = sum.to_string();
     // A replica might round the sum differently, so the result is propagated.
     let (key, name) = (&args[1], &args[2]);
+    ctx.db.propagate(|| cmd!["HSET", key, name, sum.as_str()]);
     if has_deadline {
-        ctx.db.propagate(|| cmd!["HSETEX", key, "KEEPTTL", "FIELDS", "1", name, sum.as_str()]);
-    } else {
-        ctx.db.propagate(|| cmd!["HSET", key, name, sum.as_str()]);
+        deadlines::propagate_kept_deadlines(ctx.db, key, once(name));
     }
     ctx.reply.bulk(sum);
     Ok(())
