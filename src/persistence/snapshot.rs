@@ -11,7 +11,7 @@ use super::dataset::Dataset;
 use super::progress::SaveProgress;
 use crate::REDIS_VERSION;
 use crate::observe::LatencyEvent;
-use crate::rdb::{FileWriter, Format, Needs, as_commands};
+use crate::rdb::{FileWriter, Format, Needs, PeerImport, as_commands};
 use crate::resp::{RespBuf, cmd};
 use crate::scripting::Library;
 use crate::slot::{Database, Slot};
@@ -26,6 +26,9 @@ pub struct Snapshot {
     views: Vec<Option<SlotTables>>,
     cow_estimates: Vec<SlotCow>,
     libraries: Vec<Arc<Library>>,
+    /// The moves that a Redis or Valkey primary is receiving. Their keys must stay concealed after a
+    /// restart, and a partial sync does not tell of them again.
+    imports: Vec<PeerImport>,
     totals: Totals,
     /// The databases that have keys, with their counts.
     databases: Vec<(Database, Totals)>,
@@ -62,6 +65,7 @@ impl Snapshot {
             views: Slot::all().map(view).collect(),
             cow_estimates: Slot::all().map(|slot| SlotCow::new(&data.store, slot)).collect(),
             libraries: data.scripts.catalog.read().libraries().cloned().collect(),
+            imports: data.store.peer_imports(),
             totals: data.store.totals(),
             databases: data.store.databases().collect(),
             format_counts: data.store.formats.read(),
@@ -131,6 +135,9 @@ impl Snapshot {
             file.aux("repl-offset", 0);
         }
         file.aux("aof-base", u8::from(is_aof_base));
+        for import in &self.imports {
+            file.peer_import(import);
+        }
         for library in &self.libraries {
             file.library(&library.source);
         }

@@ -41,7 +41,7 @@ impl StagedData {
         StagedData {
             tables,
             catalog: data.scripts.catalog.read().clone(),
-            imports: Vec::new(),
+            imports: data.store.peer_imports(),
             offset: StoredOffset::Unknown,
             stream_database: Database::ZERO,
         }

@@ -7,6 +7,7 @@
 //! ```
 //!
 //! A snapshot has the moves that are under way: Valkey's as records, and Redis's as an AUX field.
+//! A replica saves those that it follows in AUX fields of its own, as `family:first-last...:name`.
 
 use super::Family;
 use crate::resp::{Arg, cmd};
@@ -30,6 +31,26 @@ impl PeerImport {
         let slots = SlotSet::parse(ranges, ' ')?;
         let has_ended = matches!(state, "completed" | "failed" | "canceled");
         Some((PeerImport { family: Family::Redis, name: name.into(), slots }, has_ended))
+    }
+
+    /// Returns the value of the AUX field in which a replica saves the move.
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let family = match self.family {
+            Family::Redis => "redis",
+            Family::Valkey => "valkey",
+        };
+        [format!("{family}:{}:", self.slots.format_ranges(' ')).as_bytes(), &self.name].concat()
+    }
+
+    pub(super) fn decode(value: &[u8]) -> Option<PeerImport> {
+        let mut parts = value.splitn(3, |&byte| byte == b':');
+        let family = match parts.next()? {
+            b"redis" => Family::Redis,
+            b"valkey" => Family::Valkey,
+            _ => return None,
+        };
+        let slots = SlotSet::parse(str::from_utf8(parts.next()?).ok()?, ' ')?;
+        Some(PeerImport { family, name: parts.next()?.into(), slots })
     }
 
     /// Passes the command by which the family says that the move has ended to `send`.

@@ -8,6 +8,11 @@ use super::slots::Store;
 use crate::rdb::PeerImport;
 
 impl Store {
+    /// Returns the moves that are under way.
+    pub fn peer_imports(&self) -> Vec<PeerImport> {
+        self.peer_imports.lock().clone()
+    }
+
     /// Records that a move has begun, in place of any earlier one with its name or with one of its
     /// slots.
     pub fn begin_peer_import(&self, import: PeerImport) {
@@ -30,8 +35,8 @@ impl Store {
         }
     }
 
-    /// Ends all moves on a node that has become a primary, and has discarded their keys. Its replicas
-    /// are told, since those that run Redis or Valkey would go on hiding the slots. It blocks.
+    /// Ends all moves on a node that has become a primary, and has discarded their keys. That is
+    /// propagated, or its replicas and its append-only file would go on hiding the slots. It blocks.
     pub fn give_up_peer_imports(&self) {
         let imports = std::mem::take(&mut *self.peer_imports.lock());
         if imports.is_empty() {
@@ -40,7 +45,10 @@ impl Store {
         self.propagate_all_discards();
         for import in imports {
             let has_succeeded = import.slots.iter().all(|slot| !self.route(slot).is_away());
-            import.end_with(has_succeeded, |command| _ = self.tell_replicas(command));
+            self.with_all_slots_locked(|locks| {
+                import.end_with(has_succeeded, |command| locks.propagate(command))
+            });
         }
+        self.feed.announce_commits();
     }
 }

@@ -1,5 +1,8 @@
 //! Evenkeel replicas follow the whole-slot moves that Redis and Valkey make among themselves.
 
+use std::fs;
+use std::path::Path;
+
 use crate::files::copy;
 use crate::support::moves::SLOT;
 use crate::support::writes::Contents;
@@ -58,6 +61,16 @@ fn begin_slow_move(cluster: &Cluster) {
 
 fn has_data(node: &Node) -> bool {
     node.run_once_loaded("INFO memory").field("used_memory_dataset") != "0"
+}
+
+fn file_has(path: &Path, text: &str) -> bool {
+    String::from_utf8_lossy(&fs::read(path).unwrap()).contains(text)
+}
+
+fn has_saved_move(node: &Node) -> bool {
+    node.check("CONFIG SET rdbcompression no", "+OK");
+    node.check("SAVE", "+OK");
+    file_has(&node.dir().join("dump.rdb"), "peer-import")
 }
 
 /// Lets the move run at full speed, and checks that every replica then equals its primary.
@@ -132,6 +145,37 @@ fn a_replica_that_is_promoted_during_a_move_drops_its_keys_and_ends_it_for_its_s
         cluster[3].check(&format!("CLUSTER SETSLOT {SLOT} NODE {}", cluster[3].id()), "+OK");
         cluster[3].check("SET b 1", "+OK");
         wait_until("the sibling has that key alone", || key_count(&cluster[4]) == 1);
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 8.8 and Valkey 9.1"]
+fn a_replica_that_restarts_during_a_move_still_hides_its_keys_and_drops_them_if_promoted() {
+    for (peer, rewrites) in [("redis8", true), ("valkey9", true), ("valkey9", false)] {
+        let mut cluster = start(peer);
+        begin_slow_move(&cluster);
+        cluster.nodes[1].kill();
+        let replica = &mut cluster.nodes[3];
+        assert!(has_saved_move(replica));
+        if rewrites {
+            replica.rewrite_aof("BGREWRITEAOF");
+        }
+        replica.client().send("SHUTDOWN NOW");
+        replica.process.succeed();
+        replica.restart_with(SETTINGS);
+        replica.wait_for_persistence("loading", "0");
+        assert!(has_data(replica));
+        assert_eq!(key_count(replica), 0, "{peer}");
+        replica.check("CLUSTER FAILOVER TAKEOVER", "+OK");
+        wait_until("the keys are dropped", || !has_data(replica));
+
+        // A backup that still had the move would be imported without the keys of its slots.
+        wait_until("the move has ended", || !has_saved_move(replica));
+        replica.client().send("SHUTDOWN NOW");
+        replica.process.succeed();
+        let mut parts = fs::read_dir(replica.dir().join("appendonlydir")).unwrap();
+        let end = if peer == "redis8" { ":import:failed:" } else { "FAILED" };
+        assert!(parts.any(|part| file_has(&part.unwrap().path(), end)));
     }
 }
 

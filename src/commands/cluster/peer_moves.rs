@@ -6,7 +6,7 @@ use super::slot_moves::slot_ranges;
 use crate::cluster::AdminError;
 use crate::dispatch::{Command, NodeCtx};
 use crate::rdb::{Family, PeerImport};
-use crate::resp::{Args, Categories, Error, Flags, Group, Parse, Result};
+use crate::resp::{Arg, Args, Categories, Error, Flags, Group, Parse, Result};
 use crate::slot::SlotSet;
 use crate::store::Store;
 
@@ -35,6 +35,7 @@ fn syncslots(ctx: &mut NodeCtx, args: Args) -> Result {
              by key, as 'evenkeel rebalance' does between different servers",
         ));
     }
+    ctx.lock_node()?;
     let store = &ctx.node.store;
     if args.is(2, "ESTABLISH") {
         let name = args.required(position_of(args, "NAME")? + 1)?.into();
@@ -47,7 +48,12 @@ fn syncslots(ctx: &mut NodeCtx, args: Args) -> Result {
         && let Ok(position) = position_of(args, "ASM-TASK")
     {
         follow_task(store, args.required(position + 1)?);
+    } else {
+        ctx.reply.ok();
+        return Ok(());
     }
+    // The append-only file has the move's keys, so it must have its start and its end too.
+    ctx.propagate(&args.iter().map(Arg::from).collect::<Vec<_>>());
     ctx.reply.ok();
     Ok(())
 }

@@ -18,6 +18,8 @@ const ACTIVE_TIMES: &[u8] = b"evenkeel-active-times";
 /// The name of an AUX field with the [extras](super::stream_extras) of the next key, which is a
 /// stream.
 const STREAM_EXTRAS: &[u8] = b"evenkeel-stream-extras";
+/// The name of an AUX field with a [move](super::PeerImport) that a replica was following.
+const PEER_IMPORT: &[u8] = b"evenkeel-peer-import";
 
 /// The name of the AUX field in which Redis has its current whole-slot move.
 const SLOT_MOVE_TASK: &[u8] = b"cluster-asm-task";

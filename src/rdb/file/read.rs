@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::{ACTIVE_TIMES, SLOT_MOVE_TASK, STREAM_EXTRAS, opcode};
+use super::{ACTIVE_TIMES, PEER_IMPORT, SLOT_MOVE_TASK, STREAM_EXTRAS, opcode};
 use crate::config::RdbOptions;
 use crate::rdb::check::{Checked, DuplicateCheck};
 use crate::rdb::format::family_of;
@@ -111,6 +111,11 @@ impl<'a, R: Read> FileReader<'a, R> {
                     }
                     match &name[..] {
                         ACTIVE_TIMES => self.next_key.active_times = Some(value),
+                        PEER_IMPORT => {
+                            if let Some(import) = PeerImport::decode(&value) {
+                                self.add_import(import)?;
+                            }
+                        }
                         STREAM_EXTRAS => {
                             self.next_key.stream_extras = Some(Extras::decode(&value)?)
                         }

@@ -5,12 +5,12 @@ use std::io::{self, Write};
 
 use crc_fast::Digest;
 
-use super::{ACTIVE_TIMES, STREAM_EXTRAS, opcode};
+use super::{ACTIVE_TIMES, PEER_IMPORT, STREAM_EXTRAS, opcode};
 use crate::config::{RdbOptions, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::stream_extras::{Extras, stream_with_extras};
 use crate::rdb::write::{Sink, Writer, kind_of};
-use crate::rdb::{Format, start_checksum, stream};
+use crate::rdb::{Format, PeerImport, start_checksum, stream};
 use crate::slot::Database;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
@@ -62,6 +62,11 @@ impl<W: Write> FileWriter<W> {
     /// Writes an AUX field.
     pub fn aux(&mut self, name: &str, value: impl Display) {
         self.strings(opcode::AUX, &[name.as_bytes(), value.to_string().as_bytes()]);
+    }
+
+    /// Writes a move that is under way. It must precede the keys.
+    pub fn peer_import(&mut self, import: &PeerImport) {
+        self.strings(opcode::AUX, &[PEER_IMPORT, &import.encode()]);
     }
 
     /// Writes the source of a function library.
