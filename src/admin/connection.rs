@@ -51,6 +51,10 @@ impl Connection {
 
     /// Tries to connect at least once, and again until the deadline.
     async fn connect_by(access: &Access, name: &str, deadline: Instant) -> Result<Connection> {
+        if name.contains("://") || name.contains('@') {
+            // It may hold a password, so it is not quoted.
+            fail!("an address must be HOST:PORT, not a URL; {}", access.password_advice());
+        }
         let unreachable = |error| Error::Unreachable(format!("cannot connect to {name}: {error}"));
         let socket = loop {
             match dial(name).await {

@@ -28,6 +28,8 @@ use crate::util::time::{Ticks, UnixMillis};
 pub struct Session {
     pub client: Arc<Client>,
     pub kind: ClientKind,
+    /// Whether it applies writes that were accepted elsewhere, instead of a client's.
+    pub is_replaying: bool,
     pub transport: Transport,
     pub login: Login,
     /// The settings as of the start of the batch.
@@ -126,6 +128,7 @@ impl Session {
         Session {
             client,
             kind: ClientKind::Normal,
+            is_replaying: false,
             transport: Transport::default(),
             login,
             settings,

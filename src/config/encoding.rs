@@ -1,5 +1,7 @@
 //! The few settings that `value/` and `rdb/` need, as small structs that are passed by value.
 
+use std::sync::LazyLock;
+
 use super::{Policy, Settings};
 
 /// The limits up to which a hash, a set or a sorted set is stored as a listpack.
@@ -126,6 +128,9 @@ impl Settings {
 
 impl Default for EncodingLimits {
     fn default() -> EncodingLimits {
-        Settings::default().encoding_limits()
+        // Making the default settings parses each of them, which costs more than a small RESTORE.
+        static LIMITS: LazyLock<EncodingLimits> =
+            LazyLock::new(|| Settings::default().encoding_limits());
+        *LIMITS
     }
 }

@@ -79,6 +79,9 @@ pub fn measure(
         }
         return;
     }
+    if call.command.flags.contains(Flags::WRITE) && !node.store.other_writes.has_any() {
+        record_other_write(node, session, call, result);
+    }
     let nanos = session.request.ticks.nanos_since(start.ticks);
     session.request.turn_nanos += nanos;
     let reply_bytes = reply.bytes_written().wrapping_sub(start.reply_bytes);
@@ -100,5 +103,17 @@ pub fn measure(
         if nanos > STALE_CLOCK_NANOS {
             session.refresh();
         }
+    }
+}
+
+/// Records a write if it is an application's, and so belongs to no import, replay or slot move.
+#[cold]
+fn record_other_write(node: &Node, session: &Session, call: Call<'_>, result: &Result) {
+    let is_move = call.command.flags.intersects(Flags::MOVES_KEYS | Flags::ASKING);
+    if session.is_replaying || session.is_import_source() || is_move || result.is_err() {
+        return;
+    }
+    if call.command.keys(call.args).next().is_some() {
+        node.store.other_writes.record();
     }
 }

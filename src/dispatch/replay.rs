@@ -146,7 +146,8 @@ impl Executor for Replayer {
 impl Replayer {
     pub fn new(dispatcher: Dispatcher, client: Arc<Client>) -> Replayer {
         let node = &dispatcher.node;
-        let session = Session::new(client, Login::of_superuser(&node.users), &node.settings);
+        let mut session = Session::new(client, Login::of_superuser(&node.users), &node.settings);
+        session.is_replaying = true;
         Replayer { dispatcher, session, reply: Reply::default(), transaction: None }
     }
 

@@ -18,6 +18,9 @@ impl Locks<'_> {
         for slot in Slot::all() {
             self.with(slot, |db| db.clear(database));
         }
+        if database.is_none() {
+            self.store.other_writes.reset(self.is_import_source);
+        }
         self.store.client_caches.invalidate_all();
     }
 

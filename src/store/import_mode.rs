@@ -6,8 +6,12 @@
 //!
 //! The mode lasts while `import-mode` is set or an import source is connected. A tool can therefore
 //! turn the setting off as soon as it is a source, and the mode ends with the tool, however that ends.
+//!
+//! The node also tells whether other clients have written since an import source emptied it. A tool
+//! learns from that whether the keys are all its own, and so whether it may delete them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::slots::Store;
 use super::state::NodeState;
@@ -17,6 +21,42 @@ use super::state::NodeState;
 pub(super) struct ImportMode {
     is_configured: bool,
     sources: usize,
+}
+
+/// What is known of the writes since the last FLUSHALL. Neither a restart nor a replica keeps it.
+#[derive(Default)]
+pub struct OtherWrites {
+    was_emptied_by_import: AtomicBool,
+    has_any: AtomicBool,
+}
+
+impl OtherWrites {
+    /// Forgets the earlier writes, at a FLUSHALL.
+    pub fn reset(&self, is_by_import_source: bool) {
+        self.was_emptied_by_import.store(is_by_import_source, Relaxed);
+        self.has_any.store(false, Relaxed);
+    }
+
+    #[inline]
+    pub fn has_any(&self) -> bool {
+        self.has_any.load(Relaxed)
+    }
+
+    /// Records that a client which is no import source has written a key.
+    pub fn record(&self) {
+        self.has_any.store(true, Relaxed);
+    }
+
+    /// Returns the value for INFO.
+    pub(super) fn describe(&self) -> &'static str {
+        if self.has_any() {
+            "yes"
+        } else if self.was_emptied_by_import.load(Relaxed) {
+            "no"
+        } else {
+            "unknown"
+        }
+    }
 }
 
 /// A connection's standing as an import source, which keeps the node in import mode until it is

@@ -35,6 +35,7 @@ impl Store {
         info.field("tracking_total_keys", self.client_caches.count_keys());
         info.field("tracking_total_items", self.client_caches.count_items());
         info.field("tracking_total_prefixes", self.client_caches.count_prefixes());
+        info.field("import_other_writes", self.other_writes.describe());
     }
 
     /// Writes the section Copies.

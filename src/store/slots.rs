@@ -16,7 +16,7 @@ use super::eviction::EvictionState;
 use super::expiry::ExpiryState;
 use super::feed::Feed;
 use super::formats::FormatCounters;
-use super::import_mode::ImportMode;
+use super::import_mode::{ImportMode, OtherWrites};
 use super::locks::MultiSlotLock;
 use super::open_slots::OpenSlotStates;
 use super::refills::RefillCounts;
@@ -66,6 +66,7 @@ pub struct Store {
     pub eviction: EvictionState,
     pub expiry: ExpiryState,
     pub(super) import_mode: Mutex<ImportMode>,
+    pub other_writes: OtherWrites,
     /// The number of changes that belong to no slot, such as FUNCTION LOAD.
     pub(super) node_changes: CacheLine<AtomicU64>,
     pub(super) multi_slot: CacheLine<MultiSlotLock>,
@@ -152,6 +153,7 @@ impl Store {
             lazyfree: Arc::default(),
             refills: Arc::new(RefillCounts::new()),
             import_mode: Mutex::default(),
+            other_writes: OtherWrites::default(),
             active_expiry: AtomicBool::new(true),
             expired_keys: CacheLine::default(),
             expired_fields: CacheLine::default(),

@@ -152,7 +152,8 @@ impl Idempotency {
         }
     }
 
-    fn deadline_of(&self, id: StreamId) -> UnixMillis {
+    /// Returns when the record of an entry expires.
+    pub fn deadline_of(&self, id: StreamId) -> UnixMillis {
         UnixMillis(id.millis.saturating_add(self.limits.seconds * 1000))
     }
 

@@ -6,13 +6,24 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use crate::support::import::{NEWER, ONE_KEY, Writer, assert_equal, fill, finish, follow};
-use crate::support::{Cluster, NODE_TIMEOUT, Node, Process, admin, assert_contains, wait_until};
+use crate::support::{
+    Client, Cluster, NODE_TIMEOUT, Node, Process, admin, assert_contains, wait_until,
+};
 
 const LIBRARY: &str = "#!lua name=lib\nredis.register_function('one', function() return 1 end)";
 
 /// Returns a node that owns every slot, and sends its snapshots without delay.
 fn source() -> Node {
     Node::solo_with(&["--repl-diskless-sync-delay", "0"])
+}
+
+/// Returns a client whose writes pass for the import's own.
+fn import_source(node: &Node) -> Client {
+    let mut client = node.client();
+    client.check("CONFIG SET import-mode yes", "+OK");
+    client.check("CLIENT IMPORT-SOURCE ON", "+OK");
+    client.check("CONFIG SET import-mode no", "+OK");
+    client
 }
 
 #[test]
@@ -65,6 +76,7 @@ fn writes_are_followed_while_the_target_moves_slots() {
     import.wait_for_output("Lag: ");
     assert!(!finish(import).contains("starts over"));
     assert_equal(&source, &target.nodes);
+    assert!(target.nodes.iter().all(|node| node.info("import_other_writes") == "no"));
 }
 
 #[test]
@@ -73,7 +85,9 @@ fn writes_follow_ask_into_a_slot_that_is_open_on_the_target() {
     let target = Cluster::start(2);
     source[0].check("MSET {b}1 1 {b}2 2", "+OK");
     let import = follow(&source[0], &target[0]);
-    admin::move_halfway(&target[0], &target[1]);
+    target[1].check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", target[0].id()), "+OK");
+    target[0].check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", target[1].id()), "+OK");
+    target[0].check(&format!("MIGRATE 127.0.0.1 {} {{b}}1 0 60000", target[1].port()), "+OK");
     for key in ["{b}1", "{b}2", "{b}3"] {
         source[0].run(&format!("INCR {key}"));
     }
@@ -83,6 +97,7 @@ fn writes_follow_ask_into_a_slot_that_is_open_on_the_target() {
     admin::run(&format!("move {} --slots 3300 --to {} --yes", target[0], target[1]), 0);
     finish(import);
     assert_equal(&source, &target.nodes);
+    assert!(target.nodes.iter().all(|node| node.info("import_other_writes") == "no"));
 }
 
 #[test]
@@ -124,9 +139,11 @@ fn a_killed_import_leaves_expiry_on_and_can_be_repeated() {
     let mut import = follow(&source[0], &target[0]);
     let again = format!("import {} {} --yes", source[0], target[0]);
     assert_contains(&admin::run(&again, 1), "another import is writing");
+    let mut client = import_source(&target[0]);
+    client.check("SET {b}brief 1 PX 1", "+OK");
+    drop(client);
     import.kill();
-    target[0].check("SET {b}brief 1 PX 1", "+OK");
-    wait_until("a key expires", || target[0].info("expired_keys") == "1");
+    wait_until("the key expires", || target[0].info("expired_keys") == "1");
 
     source[0].check("DEL key:0", ":1");
     assert_contains(&admin::run(&again, 0), "has an unfinished import of this source");
@@ -177,7 +194,46 @@ fn a_source_that_comes_back_empty_does_not_empty_the_target() {
     source.restart();
     assert_eq!(import.wait().code(), Some(5));
     assert_contains(&import.output(), "has restarted");
+    let again = format!("import {source} {target} --yes");
+    assert_contains(&admin::run(&again, 1), "has restarted or failed over since; pass --replace");
     target.check("GET a", r#""1""#);
+}
+
+#[test]
+fn an_unfinished_copy_that_has_been_put_to_use_is_not_deleted() {
+    let source = source();
+    let mut target = Node::solo();
+    follow(&source, &target).kill();
+    target.check("EVAL \"return redis.call('INCR', 'mine')\" 1 mine", ":1");
+    let again = format!("import {source} {target} --yes");
+    wait_until("the import has gone", || !target.run("CLIENT LIST").text().contains("-import "));
+    assert_contains(&admin::run(&again, 1), "others may have written");
+
+    target.check("SAVE", "+OK");
+    target.restart_until_ok(&[]);
+    assert_contains(&admin::run(&again, 1), "others may have written");
+    target.check("GET mine", r#""1""#);
+    admin::run(&format!("{again} --replace"), 0);
+    target.check("DBSIZE", ":0");
+}
+
+#[test]
+fn a_running_import_stops_rather_than_delete_the_writes_of_others() {
+    for (is_on_source, command) in
+        [(true, "PING"), (true, "FLUSHALL"), (false, "CLIENT KILL TYPE normal")]
+    {
+        let source = source();
+        let target = Node::solo();
+        let mut import = follow(&source, &target);
+        import.signal(Signal::STOP);
+        target.check("SET mine 1", "+OK");
+        let node = if is_on_source { &source } else { &target };
+        node.run(command);
+        import.signal(Signal::CONT);
+        assert_eq!(import.wait().code(), Some(5));
+        assert_contains(&import.output(), "another client has written");
+        target.check("GET mine", r#""1""#);
+    }
 }
 
 #[test]
@@ -186,13 +242,19 @@ fn verification_names_what_differs() {
     let target = Node::solo();
     source.check("MSET {k}value 1 {k}deadline 1 {k}missing 1", "+OK");
     source.check("HSETEX field EX 900 FIELDS 1 f 1", ":1");
+    source.run("XADD limits IDMP producer first * f v");
+    let id = source.run("XADD records * f v").text();
     let mut import = follow(&source, &target);
+    let mut client = import_source(&target);
     for write in
         ["INCR {k}value", "EXPIRE {k}deadline 900", "DEL {k}missing", "HEXPIRE field 99 FIELDS 1 f"]
     {
-        target.run(write);
+        client.run(write);
     }
-    target.check("SET extra 1", "+OK");
+    client.check("XCFGSET limits IDMP-MAXSIZE 7", "+OK");
+    client.check("XCFGSET records IDMP-DURATION 9000", "+OK");
+    client.check(&format!("XIDMPRECORD records producer first {id}"), "+OK");
+    client.check("SET extra 1", "+OK");
     import.signal(Signal::INT);
     assert_eq!(import.wait().code(), Some(5));
     for line in [
@@ -200,6 +262,8 @@ fn verification_names_what_differs() {
         "key '{k}deadline' in database 0: its deadline differs",
         "key '{k}missing' in database 0: it is missing",
         "key 'field' in database 0: the deadline of a field differs",
+        "key 'limits' in database 0: its limits for IDMP differ",
+        "key 'records' in database 0: its records of idempotent XADDs differ",
         "database 0 has keys that the source lacks: 1",
     ] {
         assert_contains(&import.output(), line);
@@ -282,6 +346,11 @@ fn a_source_that_refuses_psync_is_scanned_under_its_own_login() {
     assert!(!output.contains("hush"));
     assert_equal(&source, &target.nodes);
 
-    let output = admin::run(&format!("import redis://:hush@{} {}", source[0], target[0]), 1);
-    assert!(output.contains("not a URL") && !output.contains("hush"));
+    for addresses in [
+        format!("redis://:hush@{} {}", source[0], target[0]),
+        format!("{} redis://:hush@{}", source[0], target[0]),
+    ] {
+        let output = admin::run(&format!("import {addresses}"), 1);
+        assert!(output.contains("not a URL") && !output.contains("hush"));
+    }
 }

@@ -17,7 +17,7 @@ use tokio::time::{Instant, interval, sleep};
 
 use super::source::Shard;
 use super::spool::Spool;
-use super::{Halt, failure};
+use super::{Halt, source_has_restarted};
 use crate::admin::access::Access;
 use crate::admin::connection::{Connection, field};
 use crate::admin::{Context, Error, Result, fail};
@@ -220,9 +220,7 @@ impl Receiver {
         // Starting over from a server that has come back empty would delete the only copy.
         let knows = |name| field(&info, name) == Some(&self.replid);
         if !knows("master_replid") && !knows("master_replid2") {
-            return Err(failure(format!(
-                "{address} has restarted or been given other data, so check that it still has what is to be copied"
-            )));
+            return Err(source_has_restarted(address));
         }
         let mut peer = connection.into_client();
         let next_byte = self.spool.lock().end() + 1;

@@ -8,7 +8,8 @@
 //! The import owns the target: it starts by emptying it, and nothing else may write there. So one
 //! remedy serves wherever the two may have come apart, which is to start over. That is done after
 //! a lost connection to the target, after the source has resharded or failed over, and when an
-//! interrupted import is repeated. `occupancy` decides whether the target may be emptied.
+//! interrupted import is repeated. `occupancy` decides whether the target may be emptied, and
+//! `target` stops the import once somebody else has written there.
 
 mod across_slots;
 mod apply;
@@ -130,7 +131,8 @@ impl Import {
             }
         }
         let warnings = source.check(topology, options.follow).await?;
-        let deletes = Occupancy::check(topology, &source, options.replace).await?;
+        let deletes =
+            Occupancy::check(topology, &source.identity().await?, options.replace).await?;
         let primaries: Vec<_> = live_primaries(topology).map(|node| node.peer.clone()).collect();
         topology.require_protected(&primaries.iter().collect::<Vec<_>>()).await?;
         Ok(Import { source, primaries, deletes, options, warnings, seed: seed.into() })
@@ -183,6 +185,13 @@ impl From<Error> for Halt {
 /// Returns the halt for an error that starting over would not cure.
 fn failure(message: String) -> Halt {
     Halt::Error(Error::Failed(message))
+}
+
+/// Returns the halt for a source that may have lost data of which the target has the only copy.
+fn source_has_restarted(address: &str) -> Halt {
+    failure(format!(
+        "{address} has restarted or been given other data, so check that it still has what is to be copied"
+    ))
 }
 
 /// Returns the primaries that answer. One that has been replaced is listed as a primary while it is down.

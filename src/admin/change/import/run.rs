@@ -17,7 +17,7 @@ use super::snapshot::{Item, Snapshot};
 use super::source::{Layout, Server, Source};
 use super::target::Target;
 use super::verify::verify;
-use super::{Halt, Import, ImportReport, Step, failure};
+use super::{Halt, Import, ImportReport, Step, failure, source_has_restarted};
 use crate::admin::change::{ChangeControl, ChangeEvent, ProgressUnit};
 use crate::admin::topology::Topology;
 use crate::admin::{Error, Result};
@@ -38,14 +38,25 @@ struct Run<'a> {
     report: ImportReport,
     /// How often the copy has started over since it last got to its end.
     failed_copies: u32,
+    /// Whether the target has been emptied, so that any other client's data came during this run.
+    has_emptied: bool,
+    /// The source's shards at the snapshot that was last copied.
+    copied_layout: Option<Layout>,
 }
 
 pub async fn run(plan: &Import, control: &ChangeControl) -> Result {
     let progress = Progress { control, is_finishing: false };
-    let mut run = Run { plan, progress, report: ImportReport::default(), failed_copies: 0 };
+    let mut run = Run {
+        plan,
+        progress,
+        report: ImportReport::default(),
+        failed_copies: 0,
+        has_emptied: false,
+        copied_layout: None,
+    };
     let result = run.attempt_until_done().await;
     let state = if run.report.has_written {
-        "the cluster has an unfinished copy, and repeating the command makes a new one"
+        "the cluster has an unfinished copy, and repeating the command makes a new one, or says why that needs --replace"
     } else {
         "nothing was changed"
     };
@@ -75,13 +86,13 @@ impl Run<'_> {
     async fn attempt(&mut self) -> Step {
         let options = self.plan.options;
         let follows = options.follow && !options.dry_run && !self.progress.is_finishing;
-        let (mut snapshot, follower) = match &self.plan.source {
-            Source::Files(paths) => (Snapshot::of_files(paths)?, None),
+        let (mut snapshot, layout, follower) = match &self.plan.source {
+            Source::Files(paths) => (Snapshot::of_files(paths)?, None, None),
             Source::Server(server) => {
                 let (layout, snapshot, links) = self.take_snapshot(server, follows, None).await?;
-                let follower =
-                    follows.then(|| Follower::new(server, layout, &snapshot, links, options));
-                (snapshot, follower.map(|follower| (server, follower)))
+                let follower = follows
+                    .then(|| Follower::new(server, layout.clone(), &snapshot, links, options));
+                (snapshot, Some(layout), follower.map(|follower| (server, follower)))
             }
         };
         if !follows {
@@ -91,7 +102,7 @@ impl Run<'_> {
         if options.dry_run {
             return Ok(());
         }
-        let mut target = self.empty_target().await?;
+        let mut target = self.empty_target(layout).await?;
         self.copy(&snapshot, &mut target).await?;
         if let Some((server, mut follower)) = follower {
             self.failed_copies = 0;
@@ -217,17 +228,31 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Connects to the target, and deletes all that it holds.
-    async fn empty_target(&mut self) -> Step<Target> {
+    /// Connects to the target, and deletes all that it holds. `layout` is that of the snapshot which
+    /// is to be copied, unless the source is files.
+    async fn empty_target(&mut self, layout: Option<Layout>) -> Step<Target> {
         let Import { source, options, .. } = self.plan;
+        if let (Some(layout), Some(earlier)) = (&layout, &self.copied_layout)
+            && let Some(shard) = layout.restarted_since(earlier)
+        {
+            return Err(source_has_restarted(&shard.address));
+        }
+        let identity = match &layout {
+            Some(layout) => layout.identity(),
+            None => source.identity().await?,
+        };
         let topology = self.target_topology().await?;
         if !self.report.has_written {
             // Somebody may have begun to use the cluster since the plan was made.
-            Occupancy::check(&topology, source, options.replace).await?;
+            Occupancy::check(&topology, &identity, options.replace).await?;
         }
-        let mut target = Target::connect(&topology, source.identity()).await?;
+        let mut target = Target::connect(&topology, identity).await?;
+        target.stops_at_other_writes = self.has_emptied;
         self.report.has_written = true;
+        self.copied_layout = layout;
         target.clear(None).await?;
+        self.has_emptied = true;
+        target.stops_at_other_writes = true;
         target.call_all(0, &[b"FUNCTION", b"FLUSH"]).await?;
         Ok(target)
     }

@@ -1,5 +1,6 @@
 //! What an import reads from, and how that is divided into shards just now.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -79,10 +80,10 @@ impl Source {
     }
 
     /// Returns the text by which a repeated import knows that it has the same source.
-    pub(super) fn identity(&self) -> String {
+    pub(super) async fn identity(&self) -> Result<String> {
         match self {
-            Source::Server(server) => server.address.clone(),
-            Source::Files(_) => self.to_string(),
+            Source::Server(server) => Ok(server.layout().await?.identity()),
+            Source::Files(_) => Ok(self.to_string()),
         }
     }
 
@@ -183,6 +184,22 @@ impl Server {
 }
 
 impl Layout {
+    /// Returns a text that names the shards' processes. An address would not do, since a server that
+    /// has come back empty has the same one, and the target may then have the only copy.
+    pub fn identity(&self) -> String {
+        let name = |shard: &Shard| shard.run_id().unwrap_or(&shard.address).to_owned();
+        let names: BTreeSet<_> = self.shards.iter().map(name).collect();
+        Vec::from_iter(names).join(" ")
+    }
+
+    /// Returns a shard that is another process than the one at its address in `earlier`.
+    pub fn restarted_since(&self, earlier: &Layout) -> Option<&Shard> {
+        self.shards.iter().find(|shard| {
+            let before = earlier.shards.iter().find(|it| it.address == shard.address);
+            before.is_some_and(|before| before.run_id() != shard.run_id())
+        })
+    }
+
     /// Returns whether the same nodes own the same slots in both.
     pub fn has_same_owners(&self, other: &Layout) -> bool {
         let is_same = |(a, b): (&Shard, &Shard)| a.address == b.address && a.slots == b.slots;
@@ -194,6 +211,12 @@ impl Layout {
     pub fn offsets(&self) -> Vec<u64> {
         let offset = |shard: &Shard| field(&shard.info, "master_repl_offset")?.parse().ok();
         self.shards.iter().map(|shard| offset(shard).unwrap_or(0)).collect()
+    }
+}
+
+impl Shard {
+    fn run_id(&self) -> Option<&str> {
+        field(&self.info, "run_id")
     }
 }
 

@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::occupancy::MARKER;
+use super::occupancy::{MARKER, OTHER_WRITES};
 use super::{Halt, Step, describe_key, failure, live_primaries};
 use crate::admin::access::Access;
 use crate::admin::connection::{Connection, RETRY_PAUSE, field};
@@ -48,6 +48,9 @@ pub struct Target {
     refreshed_at: Instant,
     /// The value of the marker.
     source_identity: String,
+    /// Whether it fails once another client has written, rather than delete or overwrite that data.
+    /// It looks at each refresh, and so before each flush.
+    pub stops_at_other_writes: bool,
     /// The writes that have yet to be sent.
     queue: Vec<Request>,
     queued_bytes: u64,
@@ -127,6 +130,7 @@ impl Target {
             primaries,
             refreshed_at: Instant::now(),
             source_identity,
+            stops_at_other_writes: false,
             queue: Vec::new(),
             queued_bytes: 0,
             limits: EncodingLimits::default(),
@@ -377,6 +381,7 @@ impl Target {
     /// Removes the marker, and waits until the replicas have all writes. Returns the primaries for
     /// which that took too long.
     pub async fn finish(&mut self) -> Step<Vec<SocketAddr>> {
+        self.stops_at_other_writes = false;
         self.read(vec![Request::new(0, MARKER.as_bytes(), &cmd!["DEL", MARKER])]).await?;
         let mut lagging = Vec::new();
         for node in self.primaries.clone() {
@@ -409,9 +414,12 @@ impl Target {
             if row.has_failed && !is_needed {
                 continue;
             }
-            match self.call(node, &["PING"]).await {
+            match self.call(node, &["INFO", "stats"]).await {
                 Ok(_) if row.is_replica => {}
-                Ok(_) => primaries.push(node),
+                Ok(info) => {
+                    self.check_other_writes(node, &info.text())?;
+                    primaries.push(node);
+                }
                 Err(halt) if is_needed => return Err(halt),
                 Err(_) => self.router.disconnect(node),
             }
@@ -423,6 +431,15 @@ impl Target {
             self.primaries = primaries;
         }
         self.refreshed_at = Instant::now();
+        Ok(())
+    }
+
+    fn check_other_writes(&self, node: SocketAddr, info: &str) -> Step {
+        if self.stops_at_other_writes && field(info, OTHER_WRITES) == Some("yes") {
+            return Err(failure(format!(
+                "another client has written to {node}, so the import has stopped in order to keep that data"
+            )));
+        }
         Ok(())
     }
 
