@@ -15,10 +15,10 @@
 use std::borrow::Cow;
 use std::io::BufRead;
 
-use super::Format;
 use super::read::{DecompressionLimit, RdbError, Reader};
-use super::stream::ensure;
+use super::stream::{ensure, is_stream};
 use super::write::{Sink, Writer};
+use super::{Family, Format};
 use crate::config::EncodingLimits;
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::util::time::UnixMillis;
@@ -67,6 +67,18 @@ pub fn without_nacked(stream: &Stream) -> Cow<'_, Stream> {
         });
     }
     portable
+}
+
+/// Splits a payload's value from the extras that follow it, if any do. What cannot be decoded is left
+/// whole, for its reader to refuse.
+pub fn split_off_extras(kind: u8, value: &[u8]) -> Option<(&[u8], &[u8])> {
+    if !is_stream(kind, Family::Redis) {
+        return None;
+    }
+    let mut reader = Reader::new(value, EncodingLimits::default(), DecompressionLimit::UNLIMITED);
+    reader.value_of_kind(kind, b"").ok()?;
+    let (stream, rest) = value.split_at(value.len() - reader.input.len());
+    Some((stream, rest.strip_prefix(&[PAYLOAD_MARK])?))
 }
 
 impl Extras {

@@ -1,11 +1,12 @@
-//! Writes a snapshot from DUMP payloads, without decoding them. A payload is a record of a snapshot
-//! that lacks only its key.
+//! Writes a snapshot from DUMP payloads, without encoding them again. A payload is a record of a
+//! snapshot that lacks only its key, except that a stream's extras come after it instead of before.
 
 use std::io::{self, Seek, Write};
 
-use super::opcode;
+use super::{STREAM_EXTRAS, opcode};
 use crate::rdb::Format;
 use crate::rdb::format::file_header;
+use crate::rdb::stream_extras::split_off_extras;
 use crate::rdb::write::Writer;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
@@ -42,8 +43,15 @@ impl<W: Write + Seek> PayloadWriter<W> {
         payload: &[u8],
         deadline: Option<UnixMillis>,
     ) -> io::Result<()> {
-        let (&kind, value) = self.strip_footer(payload)?.split_first().ok_or_else(not_a_payload)?;
+        let (&kind, mut value) =
+            self.strip_footer(payload)?.split_first().ok_or_else(not_a_payload)?;
         let mut start = Vec::new();
+        if let Some((stream, extras)) = split_off_extras(kind, value) {
+            value = stream;
+            start.push(opcode::AUX);
+            encoder(&mut start).string(PagedBytes::Flat(STREAM_EXTRAS));
+            encoder(&mut start).string(PagedBytes::Flat(extras));
+        }
         if let Some(deadline) = deadline {
             start.push(opcode::DEADLINE_MILLIS);
             start.extend(deadline.0.to_le_bytes());

@@ -335,6 +335,10 @@ fn a_source_that_refuses_psync_is_scanned_under_its_own_login() {
     fill(&source[0], 1000, 3);
     Writer::new(&source, &[ONE_KEY, NEWER], 3).write(400);
     source[0].client().call(&["FUNCTION", "LOAD", LIBRARY]);
+    source[0].run("XADD log * f v");
+    source[0].check("XCFGSET log IDMP-DURATION 9000", "+OK");
+    let once = "XADD log IDMP producer first * f v";
+    let id = source[0].run(once);
     source[0].check("ACL SETUSER reader on >hush ~* +@all -psync -sync -replconf", "+OK");
     let import = |flags: &str| {
         let args = format!("import {} {} --source-user reader {flags}", source[0], target[0]);
@@ -345,6 +349,7 @@ fn a_source_that_refuses_psync_is_scanned_under_its_own_login() {
     assert_contains(&output, "read by SCAN");
     assert!(!output.contains("hush"));
     assert_equal(&source, &target.nodes);
+    assert_eq!(target.owner_of("log").run(once).text(), id.text());
 
     for addresses in [
         format!("redis://:hush@{} {}", source[0], target[0]),
