@@ -155,6 +155,8 @@ fn may_make_huge_string(input: &[u8]) -> bool {
 /// Encodes a key as the commands that a slot move or an AOF rewrite sends.
 fn as_commands(entry: &Entry) -> Vec<u8> {
     let mut buffer = RespBuf::default();
-    as_commands::write(entry, &mut buffer);
+    if let Some(mut push_next) = as_commands::write(entry, &mut buffer) {
+        while push_next(&mut buffer) {}
+    }
     buffer.slices().collect::<Vec<_>>().concat()
 }

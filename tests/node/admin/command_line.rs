@@ -34,7 +34,7 @@ fn bash_completes_commands_options_settings_and_their_values() {
         ("rebalance --by m", "memory"),
         ("completions z", "zsh"),
         ("--maxmemory-p", "--maxmemory-policy"),
-        ("--maxmemory-policy allkeys-l", "allkeys-lfu allkeys-lru"),
+        ("--maxmemory-policy allkeys-l", "allkeys-lfu allkeys-lrm allkeys-lru"),
         ("redis.conf --port 7000 --appendonly ", "yes no"),
     ] {
         let mut offered: Vec<_> = complete_in_bash(line).lines().map(String::from).collect();

@@ -20,7 +20,7 @@ fn hello_switches_the_protocol_and_reset_switches_back() {
     client.send("CLIENT GETNAME");
     assert_eq!(client.receive_raw(), b"$-1\r\n");
     client.check("SELECT 0", "+OK");
-    client.check("SELECT 1", "-ERR SELECT is not allowed in cluster mode");
+    client.check("SELECT 16", "-ERR DB index is out of range");
     client.send_raw("QUIT\r\nSET k v\r\n");
     client.expect("+OK");
     client.expect_closed();

@@ -99,9 +99,11 @@ fn a_few_huge_elements_are_copied_only_as_they_are_sent() {
         let reads = Vec::from_iter(reads.split(','));
         reader.send_raw(format!("GET plug\r\n{}\r\nDEL k\r\nSET read 1\r\n", reads.join("\r\n")));
         wait_until("the reads have run", || client.run("DEL read").integer() == 1);
-        let memory = client.run("INFO memory").field("mem_clients_normal");
-        // The deleted value is still there once, and no reply has a copy of it.
-        assert!(memory.parse::<usize>().unwrap() < 4 * MB, "{add}: {memory}");
+        // The deleted value is still there once. The last round's reader may not have gone yet.
+        wait_until(&format!("no reply has a copy after {add}"), || {
+            let memory = client.run("INFO memory").field("mem_clients_normal");
+            memory.parse::<usize>().unwrap() < 4 * MB
+        });
         reader.receive_raw();
         for read in reads {
             assert!((2 * MB..2 * MB + 999).contains(&reader.receive_raw().len()), "{read}");

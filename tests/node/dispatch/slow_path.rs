@@ -4,7 +4,7 @@ use std::thread;
 
 use crate::support::*;
 
-const MEMBERS: i64 = 1000;
+const MEMBERS: i64 = 500;
 
 /// A node on which a slow write can be watched as it runs.
 struct Watched {

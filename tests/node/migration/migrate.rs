@@ -134,11 +134,7 @@ fn a_failed_migrate_leaves_the_keys_on_the_source() {
             "IOERR error or timeout reading to target instance".into(),
         ),
         (slotless.port(), "0 60000", format!("{refused} CLUSTERDOWN Hash slot not served")),
-        (
-            slotless.port(),
-            "1 60000",
-            format!("{refused} ERR SELECT is not allowed in cluster mode"),
-        ),
+        (slotless.port(), "16 60000", format!("{refused} ERR DB index is out of range")),
         (
             slotless.port(),
             "0 60000 AUTH2 x y",
