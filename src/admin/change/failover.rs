@@ -13,8 +13,8 @@ use crate::admin::{Error, Result, fail};
 /// How long an attempt may take. A replica gives up after 5 s, and its primary resumes writes after
 /// 5 s more.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a new primary may take to start serving.
-const SERVING_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a node that has only just started is given to reach the voters, and then to serve.
+const SETTLING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A plan to make a replica the primary of its shard.
 #[derive(Serialize)]
@@ -30,6 +30,9 @@ pub struct Failover {
     /// The nodes that must know the outcome before it counts as done.
     #[serde(skip)]
     observers: Vec<Peer>,
+    /// The ids of the primaries that can vote.
+    #[serde(skip)]
+    voters: Vec<String>,
 }
 
 /// The kinds of CLUSTER FAILOVER.
@@ -75,12 +78,14 @@ impl Failover {
             }
         }
         let replaces = primary.map(|primary| primary.peer.clone());
+        let voters = topology.primaries().filter(|it| it.is_reachable() && !it.slots.is_empty());
         Ok(Failover {
             node: Some(node.peer.clone()),
             replaces,
             mode,
             has_no_keys,
             observers: topology.reachable(),
+            voters: voters.map(|it| it.id().into()).collect(),
         })
     }
 
@@ -105,9 +110,26 @@ impl Failover {
                 mode,
                 has_no_keys: false,
                 observers: Vec::new(),
+                voters: Vec::new(),
             }),
             None => fail!("{} has no replica that can be reached", primary.peer),
         }
+    }
+
+    /// Waits a little until a replica that has only just joined can ask every voter, since it asks
+    /// once. A voter may also be cut off from it, and the others may still elect it.
+    async fn await_voters(&self, node: &Peer, control: &ChangeControl) -> Result {
+        let deadline = Instant::now() + SETTLING_TIMEOUT;
+        while Instant::now() < deadline {
+            let view = node.fetch_view(&control.access).await?;
+            let can_ask =
+                |id: &String| view.row(id).is_some_and(|it| it.is_connected && it.has_slots());
+            if self.voters.iter().all(can_ask) {
+                break;
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+        Ok(())
     }
 
     async fn promote(&self, node: &Peer, primary: &Peer, control: &ChangeControl) -> Result {
@@ -119,6 +141,7 @@ impl Failover {
                 it.has_replica(&node.id, &primary.id)
             });
             known.await.map_err(|error| error.with_note("nothing was changed"))?;
+            self.await_voters(node, control).await?;
         }
         let command: &[_] = match self.mode {
             FailoverMode::Orderly => &["CLUSTER", "FAILOVER"],
@@ -179,7 +202,7 @@ impl Plan for Failover {
 /// failure of this change.
 async fn await_serving(node: &Peer, control: &ChangeControl) -> Result {
     let mut connection = node.connect(&control.access).await?;
-    let deadline = Instant::now() + SERVING_TIMEOUT;
+    let deadline = Instant::now() + SETTLING_TIMEOUT;
     while Instant::now() < deadline {
         let info = connection.call(&["CLUSTER", "INFO"]).await?.text();
         if field(&info, "cluster_state") == Some("ok") {

@@ -32,6 +32,8 @@ pub struct NodeRow {
     /// The id of its primary, if it is a replica.
     pub primary: Option<String>,
     pub has_failed: bool,
+    /// Whether the node whose view this is has a link to it.
+    pub is_connected: bool,
     pub epoch: u64,
     /// The node's slots. They are not a bitmap, since a topology holds a row for every pair of
     /// nodes.
@@ -136,6 +138,7 @@ impl From<NodeLine<'_>> for NodeRow {
             is_replica: line.is_replica(),
             primary: line.primary.map(String::from),
             has_failed: line.has_failed(),
+            is_connected: line.is_connected,
             epoch: line.config_epoch,
             marks: marks.collect(),
             ranges: line.slot_ranges,

@@ -24,6 +24,8 @@ pub struct NodeLine<'a> {
     /// The id of the node's primary, if it is a replica that knows one.
     pub primary: Option<&'a str>,
     pub config_epoch: u64,
+    /// Whether the writer of the line has a link to the node.
+    pub is_connected: bool,
     pub slot_ranges: Vec<RangeInclusive<Slot>>,
     /// The slots that are migrating or importing. A node lists them only on its own line.
     pub open_slots: Vec<OpenSlotField<'a>>,
@@ -51,7 +53,7 @@ pub enum LineError {
 impl<'a> NodeLine<'a> {
     pub fn parse(line: &'a str) -> Result<NodeLine<'a>, LineError> {
         let fields: Vec<&str> = line.split_ascii_whitespace().collect();
-        let &[id, location, flags, primary, _ping, _pong, epoch, _link, ref slots @ ..] = &*fields
+        let &[id, location, flags, primary, _ping, _pong, epoch, link, ref slots @ ..] = &*fields
         else {
             return Err(LineError::TooFewFields);
         };
@@ -67,6 +69,7 @@ impl<'a> NodeLine<'a> {
             unknown_flag: None,
             primary: if primary == "-" { None } else { Some(primary) },
             config_epoch: epoch.parse().map_err(|_| invalid("epoch", epoch))?,
+            is_connected: link == "connected",
             slot_ranges: Vec::new(),
             open_slots: Vec::new(),
         };

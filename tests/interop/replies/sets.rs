@@ -19,5 +19,7 @@ fn sets() {
         "#SSCAN $key 0 [ MATCH $pattern ] [ COUNT $count ]",
         "SORT_RO $key [ LIMIT $index $index ] [ DESC ] [ ALPHA ]",
     ];
-    Scenario { commands, words: &[], other_type: "SET {t}other v" }.compare();
+    // SORT takes an empty element for 0, as Redis 7 does.
+    Scenario { commands, words: &[], other_type: "SET {t}other v" }
+        .compare_with(&["redis7", "redis8"]);
 }

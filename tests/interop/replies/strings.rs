@@ -18,7 +18,7 @@ fn strings_and_keys() {
         "LCS $key $key [ LEN ] [ IDX ] [ MINMATCHLEN $count ] [ WITHMATCHLEN ]",
         "< EXPIREAT | PEXPIREAT > $key $time [ NX | XX | GT | LT ] ...",
         "< RENAME | RENAMENX > $key $key",
-        "COPY $key $key [ REPLACE ] [ DB 0 | DB 1 ]",
+        "COPY $key $key [ REPLACE ] [ DB 0 | DB 16 ]",
         "~KEYS < * | *a | {t}[b-c] >",
         "< PING [ $item ] | ECHO $item | SELECT $count | NOSUCH $item ... >",
     ];
