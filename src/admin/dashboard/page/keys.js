@@ -94,5 +94,7 @@ export function keyTable(list, rows, { isHistory, isBrief }) {
     !isBrief && { title: "Node", kind: "minor", cell: (it) => format.peerName(it.node) },
     isHistory && { title: "When", cell: (it) => format.dayAndTime(it.time) },
   ];
-  return table(columns, rows, (it) => ({ "data-key": `${it.node?.id} ${it.db ?? 0} ${it[subject]}` }));
+  return table(columns, rows, (it) => ({
+    "data-key": `${it.node?.id} ${it.db ?? 0} ${it[subject]}`,
+  }));
 }
