@@ -15,8 +15,8 @@ use crate::value::Digest;
 pub fn command() -> Command {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
     Command::on_node("debug", -2, debug).flags(flags | Flags::PROTECTED).doc(
-        "<DIGEST-VALUE key... | HOLD-MOVES [stage] | LOADAOF | OBJECT key | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
-        "Describes values or gives their checksums, holds moves of slots, reloads the files, switches expiry, or stops every slot.",
+        "<DIGEST-VALUE key... | ERROR text | HOLD-MOVES [stage] | LOADAOF | OBJECT key | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
+        "Describes values or gives their checksums, replies with an error, holds moves of slots, reloads the files, switches expiry, or stops every slot.",
     )
 }
 
@@ -24,6 +24,10 @@ pub fn command() -> Command {
 fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.is(1, "DIGEST-VALUE") {
         digest_values(ctx, args.from(2));
+        return Ok(());
+    }
+    if args.is(1, "ERROR") && args.len() == 3 {
+        ctx.reply.error(&args[2]);
         return Ok(());
     }
     if args.is(1, "OBJECT") && args.len() == 3 {

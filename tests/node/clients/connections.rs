@@ -214,3 +214,9 @@ fn a_tool_that_asks_for_modules_finds_none() {
     node.check("ARSET k 0 v", "-ERR unknown command 'ARSET': Evenkeel does not hold arrays");
     node.check("vcard k", "-ERR unknown command 'vcard': Evenkeel does not hold vector sets");
 }
+
+#[test]
+fn debug_error_replies_with_its_text_on_one_line() {
+    let node = Node::solo();
+    node.check(r#"DEBUG ERROR "OOM no\r\n+room""#, "-OOM no  +room");
+}
