@@ -18,9 +18,11 @@ fn strings_and_keys() {
         "LCS $key $key [ LEN ] [ IDX ] [ MINMATCHLEN $count ] [ WITHMATCHLEN ]",
         "< EXPIREAT | PEXPIREAT > $key $time [ NX | XX | GT | LT ] ...",
         "< RENAME | RENAMENX > $key $key",
-        "COPY $key $key [ REPLACE ] [ DB 0 | DB 16 ]",
+        "COPY $key $key [ REPLACE ]",
+        // Redis has only database 0, so no mistake may make another of these numbers.
+        "!< COPY $key $key DB < 0 | 16 | -1 > [ REPLACE ] | SELECT 0 >",
         "~KEYS < * | *a | {t}[b-c] >",
-        "< PING [ $item ] | ECHO $item | SELECT $count | NOSUCH $item ... >",
+        "< PING [ $item ] | ECHO $item | NOSUCH $item ... >",
     ];
     let words: &[(_, &[_])] =
         &[("time", &["1", "99999999999999", "99999999999499", "9223372036854775807"])];
