@@ -50,7 +50,10 @@ impl NodesFile {
         // A rebalance waits for thousands of writes, so each reuses the file before the last.
         let mut temp_path = self.path.clone().into_os_string();
         temp_path.push(".prev");
-        self.spare = None;
+        // Closing would not end its lock while a child of this process has yet to exec.
+        if let Some(spare) = self.spare.take() {
+            flock(&spare, FlockOperation::Unlock)?;
+        }
         let file = open_private(File::options().write(true), temp_path.as_ref())?;
         lock(&file)?;
         let mut next = AtomicFile::reusing(file, temp_path.into(), &self.path);
